@@ -1,0 +1,1 @@
+"""How good a control is: its HJB residual, its true second moment, and exact values."""

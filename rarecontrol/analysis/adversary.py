@@ -1,0 +1,129 @@
+"""The path that dominates a control's second moment, which a run may never draw.
+
+E w² is the untilted expectation of payoff² · dP/dQ. As ε → 0 it concentrates on the path that
+maximises 2(f + Σℓ dt) − ½Σ|v|² dt + ε log dP/dQ. That maximum is Spiliopoulos's −v0, and the
+Riccati determinant around it gives his v1.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.custom import as_control
+from rarecontrol.errors import InputError, InstantonError
+from rarecontrol.instanton.constrained import constrained_optima
+from rarecontrol.instanton.newton import Ascent, ascend
+from rarecontrol.instanton.objective import Objective
+from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.search import instantons
+from rarecontrol.instanton.starts import start_count, trial_drives, varied_starts
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.linear import dot
+
+# Networks compute in float32, which bounds how far their gradient can be driven down.
+_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Adversary:
+    """The small-noise prediction of a control's true variance.
+
+    Attributes:
+        log_rho: the predicted log ρ, summed over the paths found. Infinite if it has no bound.
+        v0, v1: E w² ≈ exp(−v0/ε − v1) from the dominant path alone.
+        path: that path, (steps + 1, d).
+        instanton: the best instanton, for comparison.
+        log_probability: about the log of the chance that one sampled path follows `path`.
+    """
+
+    log_rho: float
+    v0: float
+    v1: float
+    path: Tensor
+    instanton: Tensor
+    log_probability: float
+
+    @property
+    def rel_error(self) -> float:
+        return math.sqrt(max(math.expm1(self.log_rho), 0)) if self.log_rho < 700 else math.inf
+
+    def hidden(self, paths: int) -> bool:
+        """Whether the variance comes from a path that a run of this size will not draw."""
+        return self.log_probability + math.log(paths) < 0 and self.log_rho > 0.1
+
+    def __str__(self) -> str:
+        decades = -self.log_probability / math.log(10)
+        return (
+            f"The second moment is dominated by a path that about one in 10^{decades:.1f} sampled "
+            f"paths follows. Predicted log ρ = {self.log_rho:.4g} (rel_error {self.rel_error:.3g})."
+        )
+
+
+def second_moment_objective(control: Control) -> Objective:
+    problem = control.problem
+
+    def bonus(step: Step, drive: Tensor) -> Tensor:
+        gain = step.eps * control.proposal(step).log_ratio(step, drive)
+        reward = problem.reward(step)
+        return gain if reward is None else gain + reward
+
+    return Objective(problem, lambda x: 2 * problem.final_value(x), bonus)
+
+
+def worst_paths(control: Control, known: list[Tensor], starts: int, iterations: int) -> list[Ascent]:
+    """Climb from the `known` drives, their reversals, and a few varied pushes."""
+    objective = second_moment_objective(control)
+    pushes = varied_starts(objective, trial_drives(objective, sizes=9), starts)
+    guesses = [factor * drive for drive in known for factor in (1.0, -1.0)]
+    drives = torch.cat([pushes, *(guess[:, None] for guess in guesses)], 1)
+    return ascend(objective, drives, _TOLERANCE, iterations)
+
+
+@entry_point
+def adversary(problem: Problem, control: Control | Callable[..., Tensor] | None = None) -> Adversary:
+    """Search for the path that dominates the second moment, in any dimension.
+
+    It is a local search from several starts and a small-noise expansion, so it can miss a worse
+    path, and it is rough where ε is large. `rc.exact` is the judge in one or two dimensions.
+    """
+    bound = as_control(problem, control)
+    if problem.stops_early:
+        raise InputError("The adversary needs a fixed horizon. Use rc.exact in one dimension.")
+    optima, eps = instantons(problem), problem.eps
+    objective = second_moment_objective(bound)
+    if isinstance(problem, TailProbability):
+        rivals = constrained_optima(problem, start_count(problem), objective.bonus)
+    else:
+        ascents = worst_paths(bound, [p.drive for p in optima[:4]], start_count(problem), 80)
+        if ascents and ascents[0].unbounded:
+            worst = ascents[0].states
+            return Adversary(math.inf, -math.inf, math.nan, worst, optima[0].states, -math.inf)
+        rivals = [expand(objective, a) for a in ascents[:1] + [a for a in ascents[1:] if a.converged]]
+    if not rivals:
+        raise InstantonError("The adversary's search did not converge. Use rc.exact if d ≤ 2.")
+    rivals = rivals[:1] + [path for path in rivals[1:] if path.regular]
+    worst_path = max(rivals, key=lambda path: _log_mass(path, eps))
+    masses = [torch.tensor([_log_mass(p, eps) for p in group], dtype=torch.float64) for group in (rivals, optima)]
+    step = problem.step(problem.indices(), worst_path.states[:-1, None])
+    proposal = bound.proposal(step)
+    normal = worst_path.drive[:, None] - (0 if proposal.shift is None else proposal.shift)
+    normal = normal if proposal.scale is None else proposal.scale.solve(normal)
+    return Adversary(
+        log_rho=max(0.0, float(masses[0].logsumexp(0) - 2 * masses[1].logsumexp(0))),
+        v0=-worst_path.value,
+        v1=worst_path.value / eps - _log_mass(worst_path, eps),
+        path=worst_path.states,
+        instanton=optima[0].states,
+        log_probability=-0.5 * problem.dt / eps * float(dot(normal, normal).sum()),
+    )
+
+
+def _log_mass(path: Instanton, eps: float) -> float:
+    """A flat optimum has no Laplace prefactor, and counts by its exponent alone."""
+    return path.log_mass(eps) if path.regular else path.value / eps

@@ -1,0 +1,1 @@
+"""Values and second moments without sampling."""

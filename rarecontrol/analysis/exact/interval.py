@@ -1,0 +1,136 @@
+"""Stopped problems in one dimension: the chain with its crossing test, on Gauss–Legendre panels."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from rarecontrol.analysis.exact.kernel import Moment, TooHardError, kernel
+from rarecontrol.controls.variate import ControlVariate
+from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import is_autonomous
+
+_PANEL_NODES = 8
+_BAND = 10.0
+
+
+def boundaries(problem: StoppedProblem) -> list[float | None]:
+    """The nearest stopping points below and above x0; None where paths never stop."""
+    x0 = problem.sde.x0
+
+    def height(x: Tensor) -> Tensor:
+        return torch.stack([level.height(x) for level in problem.levels]).amax(0)
+
+    found: list[float | None] = []
+    for side in (-1, 1):
+        ladder = x0 + side * torch.cat([x0 * 0, torch.logspace(-6, 4, 5000).to(x0)])
+        inside = (height(ladder[:, None]) >= 0).nonzero().flatten()
+        ends = ladder[inside[0] - 1 : inside[0] + 1].tolist() if len(inside) else None
+        found.append(None if ends is None else brentq(lambda x: float(height(x0.new_tensor([x]))), *ends))
+    return found
+
+
+class Interval:
+    """Nodes between the boundaries, or the ends of `box` where there is none, and a rim outside."""
+
+    def __init__(self, moment: Moment, box: Tensor, core: Tensor, fineness: float) -> None:
+        problem = moment.problem
+        assert isinstance(problem, StoppedProblem)
+        self.moment, self.problem = moment, problem
+        if problem.sde.noise_dimension > 1 or (problem.horizon is None and not is_autonomous(problem)):
+            raise TooHardError("A stopped problem needs one noise and, without a horizon, no dependence on t.")
+        if isinstance(moment.control, ControlVariate) and not isinstance(problem, MeanExitTime):
+            raise TooHardError("A control variate's variance is computed for mean exit times only.")
+        stops = boundaries(problem)
+        self.ends = [edge if stop is None else stop for stop, edge in zip(stops, box.flatten().tolist(), strict=True)]
+        widths = kernel(moment, 0, core).root.abs()
+        self.rim = (_BAND + 4) * float(widths.max())
+        self.panel = 2.5 * max(float(widths.min()), 0.05 * float(widths.max())) / fineness
+        self.band = math.ceil(2 * self.rim / self.panel) * _PANEL_NODES
+        nodes = (self.ends[1] - self.ends[0]) / self.panel * _PANEL_NODES
+        steps = 1000 if problem.horizon is None else problem.steps
+        self.cost = nodes * self.band * steps * (0.05 if moment.stationary or problem.horizon is None else 1.0)
+
+    def solve(self, record: bool = False) -> tuple[float, None]:
+        problem, (low, high) = self.problem, self.ends
+        cuts = [low - self.rim, low, high, high + self.rim]
+        pieces = [np.linspace(a, b, math.ceil((b - a) / self.panel) + 1)[:-1] for a, b in zip(cuts, cuts[1:], strict=False)]
+        edges = np.concatenate([*pieces, cuts[-1:]])
+        points, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
+        half = np.diff(edges)[:, None] / 2
+        x0 = problem.sde.x0
+        self.nodes = x0.new_tensor((edges[:-1, None] + half * (1 + points)).ravel())[:, None]
+        self.weights = x0.new_tensor((half * weights).ravel())
+        self.inside = (self.nodes[:, 0] > low) & (self.nodes[:, 0] < high)
+        # x0 is one more state to start from, and nothing leads back to it.
+        self.states = torch.cat([self.nodes[self.inside], x0[None]])
+        values = self._stationary() if problem.horizon is None else self._march()
+        if not np.isfinite(values).all() or values.min() < -1e-9 * np.abs(values).max():
+            return math.inf, None
+        if not values[-1] > 1e-290:
+            raise TooHardError("The value is below 1e-290, which this method does not reach.")
+        return math.log(values[-1]), None
+
+    def _step(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Over each state's band: the nodes, the weights of going on and of the target, the drive."""
+        problem = self.problem
+        step = kernel(self.moment, k, self.states)
+        width = step.root[..., 0, :]
+        first = torch.searchsorted(self.nodes[:, 0].contiguous(), step.step.y[:, 0].contiguous()) - self.band // 2
+        band = min(self.band, len(self.nodes))
+        columns = first.clamp(0, len(self.nodes) - band)[:, None] + torch.arange(band, device=first.device)
+        normal = (self.nodes[columns, 0] - step.step.y) / width
+        precision = 1.0 if step.precision is None else step.precision[:, 0]
+        exponent = step.constant[:, None] + normal * (step.linear - 0.5 * precision * normal)
+        cell = self.weights[columns] / (math.sqrt(2 * math.pi) * width.abs())
+        # Rescaling to a total of exactly one keeps quadrature error from acting as a leak.
+        total = ((-0.5 * normal**2).exp() * cell).sum(1, keepdim=True)
+        mass = exponent.clamp(min=-700).exp() * cell / torch.where((total - 1).abs() < 1e-3, total, 1.0)
+
+        t = step.step.t
+        before, after = problem.distances(t, self.states), problem.distances(t + problem.dt, self.nodes)
+        crossing = problem.crossing_probability(before[:, None], after[columns])
+        going_on = mass * (1 - crossing).prod(-1) * self.inside[columns]
+        payoff = (self.moment.power * problem.target_value(self.nodes) / problem.eps).exp()
+        drive = normal * math.sqrt(problem.eps / problem.dt)
+        return columns, going_on, mass * crossing[..., 0] * payoff[columns], drive
+
+    def _matrix(self, columns: Tensor, entries: Tensor) -> csr_array:
+        size = len(self.states)
+        number = (self.inside.cumsum(0) - 1).clamp(min=0)[columns]
+        rows = np.arange(0, columns.numel() + 1, columns.shape[1])
+        return csr_array((entries.flatten().cpu().numpy(), number.flatten().cpu().numpy(), rows), (size, size))
+
+    def _march(self) -> np.ndarray:
+        values, matrix = np.zeros(len(self.states)), None
+        for k in reversed(range(self.problem.steps)):
+            if matrix is None or not self.moment.stationary:
+                columns, going_on, arriving, _ = self._step(k)
+                matrix, source = self._matrix(columns, going_on), arriving.sum(1).cpu().numpy()
+            values = matrix @ values + source
+            values[values < 1e-300] = 0  # subnormal numbers are slow
+        return values
+
+    def _stationary(self) -> np.ndarray:
+        problem = self.problem
+        columns, going_on, arriving, drive = self._step(0)
+        system = (eye_array(len(self.states)) - self._matrix(columns, going_on)).tocsc()
+        solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
+        moments = [solve(arriving.sum(1).cpu().numpy())]
+        if not isinstance(problem, MeanExitTime):
+            return moments[0]  # type: ignore[no-any-return]
+        # The outcome is a sum of increments, so each power of it draws on the lower ones.
+        integrand = self.moment.control.proposal(problem.step(problem.index(0), self.states)).integrand
+        increment = problem.dt * (1 - (0.0 if integrand is None else integrand) * drive)
+        for power in range(1, self.moment.power + 1):
+            source = (arriving * increment**power).sum(1).cpu().numpy()
+            for lower, values in enumerate(moments):
+                entries = math.comb(power, lower) * going_on * increment ** (power - lower)
+                source = source + self._matrix(columns, entries) @ values
+            moments.append(solve(source))
+        return moments[-1] if moments[0].min() >= 0 else np.full(1, math.inf)

@@ -1,0 +1,129 @@
+"""One step of the chain as an integral kernel: p for the value, p²/q for the second moment."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.errors import InputError
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.structure import is_autonomous
+from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support.calculus import value_and_gradient
+from rarecontrol.support.linear import diagonal_axes, dot, matvec
+
+
+class TooHardError(InputError):
+    """No exact method covers the problem, or it would take too long."""
+
+
+@dataclass(frozen=True)
+class Moment:
+    """E w^power under `control`. The first moment does not depend on the control."""
+
+    control: Control
+    power: int
+
+    @property
+    def problem(self) -> Problem:
+        return self.control.problem
+
+    @property
+    def untilted(self) -> bool:
+        return isinstance(self.control, Plain)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether one kernel serves every step."""
+        return self.untilted and is_autonomous(self.problem)
+
+
+class Kernel(NamedTuple):
+    """exp(constant + linear·n − ½ n·precision·n)/(2π)^(m/2) over the step's normals n.
+
+    The step leads to y + root · n. A `precision` of None is the identity.
+    """
+
+    step: Step
+    root: Tensor
+    constant: Tensor
+    linear: Tensor
+    precision: Tensor | None
+
+    def gaussian(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Its log-mass, and the mean and covariance of where it leads."""
+        if self.precision is None:
+            mass, centre, spread = self.constant, self.linear, self.root
+        else:
+            inverse, log_det = _invert(self.precision)
+            mass, centre = self.constant - 0.5 * log_det, matvec(inverse, self.linear)
+            spread = product(self.root, inverse)
+        mean = self.step.y + matvec(self.root, centre)
+        return mass + 0.5 * dot(self.linear, centre), mean, product(spread, self.root.mT)
+
+
+def kernel(moment: Moment, k: int, x: Tensor) -> Kernel:
+    problem, m = moment.problem, moment.problem.sde.noise_dimension
+    step = problem.step(problem.index(k), x)
+    root = math.sqrt(problem.eps * problem.dt) * step.sigma.matrix()
+    reward = problem.reward(step)
+    constant = x.new_zeros(len(x)) if reward is None else moment.power * reward / problem.eps
+    proposal = moment.control.proposal(step)
+    shift = x.new_zeros(len(x), m)
+    if proposal.shift is not None:
+        shift = shift + proposal.shift * math.sqrt(problem.dt / problem.eps)
+    if proposal.scale is None:
+        return Kernel(step, root, constant + 0.5 * dot(shift, shift), -shift, None)
+    identity = torch.eye(m).to(x)
+    whitening = torch.stack([proposal.scale.solve(e.expand_as(shift)) for e in identity], -1)
+    narrowness = product(whitening.mT, whitening)
+    pulled = matvec(narrowness, shift)
+    constant = constant + 0.5 * dot(shift, pulled) + proposal.scale.log_det()
+    return Kernel(step, root, constant, -pulled, 2 * identity - narrowness)
+
+
+def last_step_of_tail(problem: TailProbability, last: Kernel) -> Tensor:
+    """The kernel's log-mass inside the event, whose edge is taken as flat over one step's noise."""
+    mass, mean, covariance = last.gaussian()
+    edge = problem.level.project(mean, covariance)
+    height, normal = value_and_gradient(problem.level.height, edge)
+    spread = dot(normal, matvec(covariance, normal)).sqrt()
+    score = (height + dot(normal, mean - edge)) / spread
+    inside = torch.where(problem.level.height(mean) >= 0, 1.0, -1.0)
+    return mass + torch.special.log_ndtr(inside * score.abs().nan_to_num(1e3).clamp(max=1e3))
+
+
+def best_step(problem: Problem, shift: Tensor, covariance: Tensor) -> Tensor:
+    """The fields of a gridded control, from the mean drive and its covariance relative to ε/dt."""
+    least = 0.65 if isinstance(problem, TailProbability) else 0.05
+    variances = covariance.diagonal(dim1=-2, dim2=-1).clamp(least, 25)
+    fields = [shift, 0.5 * variances.log()]
+    for axes in diagonal_axes(shift.shape[-1]):
+        i, j = axes[0].nonzero().flatten().tolist()
+        correlation = covariance[..., i, j] / (variances[..., i] * variances[..., j]).sqrt()
+        fields.append(0.5 * correlation.clamp(-0.2, 0.2).atanh().unsqueeze(-1))
+    return torch.cat(fields, -1).nan_to_num(0, 0, 0).float()
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    return torch.stack([matvec(a, column) for column in b.unbind(-1)], -1)
+
+
+def _invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.shape[-1] == 2:
+        a, b, _, c = matrix.flatten(-2).unbind(-1)
+        determinant, positive = a * c - b * b, a > 0
+        inverse = torch.stack([c, -b, -b, a], -1).view_as(matrix) / determinant[..., None, None]
+    else:
+        determinant, positive = torch.linalg.det(matrix), torch.linalg.cholesky_ex(matrix)[1] == 0
+        inverse = torch.linalg.inv_ex(matrix)[0]
+    if not (positive & (determinant > 0)).all():
+        raise TooHardError(
+            "The control narrows some steps to half the noise's variance or less, where this "
+            "method cannot integrate its second moment. Use a smaller dt, or rc.adversary."
+        )
+    return inverse, determinant.log()

@@ -1,0 +1,72 @@
+"""The HJB residual of a potential on the Euler chain, in which the time step does not leak.
+
+    r_k(x) dt = ε log E exp(g_{k+1}(X')/ε) + ℓ dt − g_k(x)
+
+The expectation is taken by expanding g to second order around the tilted mean of X'. That is
+exact for a quadratic g, and tends to (∂_t g + Hg) dt as dt → 0.
+"""
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control, Potential, Proposal
+from rarecontrol.controls.variate import ControlVariate
+from rarecontrol.errors import InputError
+from rarecontrol.problems.base import Step
+from rarecontrol.support.calculus import gradient, tracked
+from rarecontrol.support.linear import dot
+
+# Beyond this many noises a random trace estimate replaces the Hessian of each sample.
+_FULL_HESSIAN = 8
+
+
+def potential_of(control: Control, k: int, x: Tensor) -> Tensor:
+    if isinstance(control, Potential):
+        return control.value(k, x)
+    if isinstance(control, ControlVariate):
+        return control.guess(x.new_tensor(k * control.problem.dt), x)[0]
+    raise InputError(f"A {type(control).__name__} has no potential g, and so no HJB residual.")
+
+
+def residual(
+    control: Control, k: int, step: Step, proposal: Proposal, signs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The residual's part without noise, and the part that is proportional to ε.
+
+    For a control variate it is the linear residual ∂_t φ + Lφ. `signs` are random ±1, (paths, m).
+    """
+    shift = torch.zeros_like(signs) if proposal.shift is None else proposal.shift.expand_as(signs)
+    shared = isinstance(control, Potential) and control.quadratic and step.sigma.values.dim() < 3
+    m = signs.shape[-1]
+    with torch.enable_grad():
+        drive = tracked(shift)
+        ahead = potential_of(control, k + 1, step.after(drive))
+        slope = gradient(ahead, drive, graph=not shared) / step.dt
+        if shared:
+            # One copy of a single point for each row of the Hessian.
+            probe = tracked(step.y.new_zeros(m, m))
+            there = potential_of(control, k + 1, step.y[:1] + step.dt * step.sigma.apply(probe))
+            bend = gradient(gradient(there, probe, graph=True).diagonal(), probe)[None] / step.dt
+        elif m <= _FULL_HESSIAN:
+            bend = torch.stack([gradient(slope[..., j], drive) for j in range(m)], -2)
+        else:
+            bend = dot(gradient(dot(slope, signs), drive), signs)
+    here = potential_of(control, k, step.x) if proposal.value is None else proposal.value
+    reward = control.problem.reward(step)
+    change = (ahead.detach() - here + (0 if reward is None else reward)) / step.dt
+    trace = bend if bend.dim() == 1 else bend.diagonal(dim1=-2, dim2=-1).sum(-1)
+    if isinstance(control, ControlVariate):
+        return change, 0.5 * step.eps / step.dt * trace
+    gap = slope.detach() - shift
+    gain, volume = dot(gap, gap), trace
+    if bend.dim() == 3 and m == 1:
+        # Where g is too convex for the Gaussian integral, the first-order terms stand.
+        stiffness = torch.where(trace < 0.9, 1 - trace, 1.0)
+        gain, volume = gain / stiffness, torch.where(trace < 0.9, -stiffness.log(), trace)
+    elif bend.dim() == 3:
+        factor, failed = torch.linalg.cholesky_ex(torch.eye(m).to(bend) - bend)
+        columns = gap.T[None] if shared else gap.unsqueeze(-1)
+        whitened = torch.linalg.solve_triangular(factor, columns, upper=False)
+        gain = torch.where(failed == 0, whitened.square().sum(-2).flatten(), gain)
+        volume = torch.where(failed == 0, -2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1), trace)
+    return change + 0.5 * (gain - dot(shift, shift)), 0.5 * step.eps / step.dt * volume

@@ -1,0 +1,143 @@
+"""The SVA evaluator: the HJB residual of any potential, along the paths that it tilts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.analysis.residual import potential_of, residual
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.custom import as_control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.variate import ControlVariate, UserVariate
+from rarecontrol.errors import BlowUpError
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.problems.stopped import StoppedProblem, StoppedState
+from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.noise import Noise, chunk_size
+from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.support import checks
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class SVA:
+    """Q = Q_f + ∫Q_t dt, with Q_t = (∂_t g + Hg)/ε^order and Q_f = (f − g(T, ·))/ε^order.
+
+    It is signed so that log w = g(0, x0)/ε + ε^(order − 1) Q as dt → 0. Where the payoff can be
+    zero, Q is −∞ on the misses, and its statistics are over the hits.
+
+    Attributes:
+        q: Q on each path that hit, which is its law.
+        q_final: Q_f on the same paths.
+        times, q_t_mean, q_t_rms: Q_t at each step, over the paths still running.
+        log_weights: log w on the same paths as `q`.
+        start_value: g(0, x0).
+        hit_fraction: the share of paths with a payoff.
+    """
+
+    eps: float
+    order: float
+    q: Tensor
+    q_final: Tensor
+    times: Tensor
+    q_t_mean: Tensor
+    q_t_rms: Tensor
+    log_weights: Tensor
+    start_value: float
+    hit_fraction: float
+
+    @property
+    def rms(self) -> float:
+        """The root mean square of Q."""
+        return float(self.q.square().mean().sqrt())
+
+    @property
+    def log_mgf(self) -> float:
+        """log E exp(2Q), which an SVA of this order keeps bounded as ε → 0."""
+        if len(self.q) == 0:
+            return -math.inf
+        return float((2 * self.q).logsumexp(0)) + math.log(self.hit_fraction / len(self.q))
+
+
+@entry_point
+def sva(
+    problem: Problem,
+    control: Control | Callable[..., Tensor] | None = None,
+    order: float = 1,
+    paths: int = 10_000,
+    seed: int = 0,
+) -> SVA:
+    """Measure how well a potential solves the HJB equation along its own paths.
+
+    Args:
+        control: a control with a potential, your own g(t, x), or None for g = 0. For a control
+            variate, the residual is that of the linear equation, such as Lφ + 1 = 0.
+        order: the power of ε that the residual is divided by.
+    """
+    bound = as_control(problem, control)
+    if isinstance(problem, MeanExitTime) and isinstance(bound, Plain):
+        bound = UserVariate(problem, lambda x: 0.0)
+    order, paths = checks.number("order", order), checks.count("paths", paths)
+    seed = checks.count("seed", seed, least=0)
+    checks.fits_in_memory(f"The law of Q on {paths:,} paths", 64 * paths, "Use fewer paths.")
+    start_value = float(potential_of(bound, 0, problem.sde.x0[None]))
+    size, sums, chunks = chunk_size(problem), problem.sde.x0.new_zeros(problem.steps, 3), []
+    with progress_bar("SVA residual", paths, "path") as bar:
+        for chunk, first in enumerate(range(0, paths, size)):
+            count = min(size, paths - first)
+            chunks.append(_measure(bound, count, Noise(problem, seed, chunk), sums))
+            bar.update(count)
+    integral, final, log_weights = torch.cat(chunks, 1)
+    if not (integral + final).isfinite().all():
+        raise BlowUpError(
+            "The residual is not finite on some paths. The potential must be twice "
+            "differentiable wherever they go."
+        )
+    unit, sums = problem.eps**order, sums[sums[:, 0] > 0]
+    return SVA(
+        eps=problem.eps,
+        order=order,
+        q=(integral + final) / unit,
+        q_final=final / unit,
+        times=torch.arange(len(sums)).to(sums) * problem.dt,
+        q_t_mean=sums[:, 1] / sums[:, 0] / unit,
+        q_t_rms=(sums[:, 2] / sums[:, 0]).sqrt() / unit,
+        log_weights=log_weights,
+        start_value=start_value,
+        hit_fraction=len(final) / paths,
+    )
+
+
+def _measure(control: Control, paths: int, noise: Noise, sums: Tensor) -> Tensor:
+    """∫r dt, the final gap and log w for the hits of one chunk. Adds 1, r, r² to `sums`."""
+    problem, linear = control.problem, isinstance(control, ControlVariate)
+    rate = float(linear and isinstance(problem, MeanExitTime))
+    integral, last = sums.new_zeros(2, paths)
+
+    def watch(move: Transition) -> None:
+        signs = torch.where(move.drive.roll(1, 0) > move.drive.roll(2, 0), 1.0, -1.0).to(sums)
+        r = rate + torch.add(*residual(control, move.k, move.step, move.proposal, signs))
+        running = torch.ones_like(r, dtype=torch.bool)
+        ending = running if move.k + 1 == problem.steps else None
+        if problem.stops_early:
+            running = StoppedState(*move.before).ending == 0
+            r = torch.where(running, r, 0.0)
+            ending = running if ending is not None else running & (StoppedState(*move.after).ending > 0)
+        integral.index_add_(0, move.paths, problem.dt * r)
+        sums[move.k] += torch.stack([running.sum(), r.sum(), r.square().sum()])
+        if ending is not None and ending.any():
+            last[move.paths[ending]] = potential_of(control, move.k + 1, move.after[0][ending])
+
+    state = simulate(control, paths, noise, observer=watch)
+    outcome = checked_outcome(problem, state)
+    if linear:
+        assert isinstance(problem, StoppedProblem) and outcome.length is not None
+        payoff = (state[1] + problem.log_payoff(StoppedState(*state))).exp() - rate * outcome.length
+    else:
+        payoff = problem.eps * (outcome.log_size - state[1])
+    return torch.stack([integral, payoff - last, outcome.log_size])[:, payoff > -math.inf]

@@ -1,0 +1,1 @@
+"""What tilts one step, behind one small interface."""

@@ -1,0 +1,183 @@
+"""The interface between controls and the sampler."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.errors import InputError, StorageError
+from rarecontrol.problems.base import Problem, Step, check_problem
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.files import PathLike, save_tensors
+from rarecontrol.support.linear import Scale, dot
+from rarecontrol.support.modules import shallow_copy
+
+CONTROL_FORMAT = 1
+
+
+class Proposal(NamedTuple):
+    """The law of one step's drive: v = shift + √(ε/dt) · scale · ξ, for standard normal ξ.
+
+    None is no shift, or the identity. A control variate sets `integrand` = σᵀ∇φ instead.
+    """
+
+    shift: Tensor | None = None
+    scale: Scale | None = None
+    integrand: Tensor | None = None
+    value: Tensor | None = None  # g, where it came at no extra cost
+
+    def draw(self, step: Step, normal: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The drive, and the exact log of its untilted density over its tilted one."""
+        size = (step.eps / step.dt).sqrt()
+        if self.scale is None:
+            if self.shift is None:
+                return size * normal, None
+            offset = self.shift / size
+            return self.shift + size * normal, -dot(offset, normal + 0.5 * offset)
+        drive = size * self.scale.apply(normal)
+        if self.shift is not None:
+            drive = drive + self.shift
+        return drive, self._log_ratio(drive / size, normal)
+
+    def log_ratio(self, step: Step, drive: Tensor) -> Tensor:
+        """The same log ratio, for a drive that anybody drew."""
+        size = (step.eps / step.dt).sqrt()
+        normal = (drive if self.shift is None else drive - self.shift) / size
+        if self.scale is not None:
+            normal = self.scale.solve(normal)
+        return self._log_ratio(drive / size, normal)
+
+    def _log_ratio(self, untilted: Tensor, normal: Tensor) -> Tensor:
+        gap = 0.5 * dot(normal - untilted, normal + untilted)
+        return gap if self.scale is None else gap + self.scale.log_det()
+
+
+class Control(nn.Module, ABC):
+    """A rule for drawing each step. Every control gives an unbiased estimate.
+
+    A control that can be saved names its `kind`, and implements `describe` and `restore`.
+    """
+
+    kind: ClassVar[str | None] = None
+    kinds: ClassVar[dict[str, type["Control"]]] = {}
+
+    problem: Problem
+    cost = 1.0  # of a step, relative to one under g2; decides when compiling pays
+    on_grid = True  # whether it holds tables over the problem's own time steps
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls) and cls.kind is not None:
+            Control.kinds[cls.kind] = cls
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        check_problem(problem)
+        # Kept out of the module tree: the problem is no part of a control's state.
+        self.__dict__["problem"] = problem
+
+    @abstractmethod
+    def proposal(self, step: Step) -> Proposal:
+        """The law of the drive at these states."""
+
+    def on(self, problem: Problem) -> Self:
+        """This control, acting on another problem of the same shape, such as another ε."""
+        if problem is self.problem:
+            return self
+        require_same_shape(shape_of(self.problem), problem, self.on_grid)
+        twin = shallow_copy(self)
+        twin.__dict__["problem"] = problem
+        for name, child in self.named_children():
+            if isinstance(child, Control):
+                twin.add_module(name, child.on(problem))
+        return twin
+
+    def describe(self) -> dict[str, Any]:
+        """Tensors and plain data from which `restore` rebuilds the control."""
+        raise StorageError(
+            f"A {type(self).__name__} holds your own code, and saved controls hold data only. "
+            "Build it again from your function instead."
+        )
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        raise NotImplementedError
+
+    @entry_point
+    def save(self, path: PathLike) -> None:
+        """Write the control to one file, which `rc.load` reads."""
+        content = {
+            "control": pack(self),
+            "shape": shape_of(self.problem),
+            "eps": self.problem.eps,
+            "fingerprint": self.problem.fingerprint(),
+        }
+        save_tensors(path, "saved control", CONTROL_FORMAT, content)
+
+
+class Outlook(NamedTuple):
+    """What a potential says at one step: g(t, x), the p of the shift σᵀp, and the twist."""
+
+    value: Tensor
+    momentum: Tensor
+    scale: Scale | None
+
+
+class Potential(Control):
+    """A control that tilts the drift to b + D∇g. g approximates ε log of the value to go."""
+
+    quadratic = False  # whether g has the same Hessian at every x
+
+    @abstractmethod
+    def outlook(self, step: Step) -> Outlook: ...
+
+    def proposal(self, step: Step) -> Proposal:
+        outlook = self.outlook(step)
+        return Proposal(step.sigma.transposed(outlook.momentum), outlook.scale, value=outlook.value)
+
+    def value(self, k: int, x: Tensor) -> Tensor:
+        """g at step k, from 0 to n."""
+        if k == self.problem.steps:
+            return self.problem.final_value(x)
+        return self.outlook(self.problem.step(self.problem.index(k), x)).value
+
+    @entry_point
+    def forward(self, t: float, x: Any) -> Tensor:
+        """g(t, x) at the step nearest to t, for states (..., d). g(0, x0) estimates Z."""
+        states = torch.as_tensor(x, dtype=torch.float64, device=self.problem.device).clone()
+        k = round(float(t) / self.problem.dt)
+        if not 0 <= k <= self.problem.steps:
+            raise InputError(f"t must lie between 0 and the horizon; received {t!r}.")
+        rows = states.reshape(-1, self.problem.sde.dimension)
+        return self.value(k, rows).reshape(states.shape[:-1])
+
+
+def pack(control: Control) -> dict[str, Any]:
+    return {**control.describe(), "kind": control.kind}
+
+
+def unpack(problem: Problem, saved: dict[str, Any], network: nn.Module | None = None) -> Any:
+    if saved["kind"] not in Control.kinds:
+        raise StorageError(f"Unknown kind of control {saved['kind']!r}. Upgrade rarecontrol.")
+    return Control.kinds[saved["kind"]].restore(problem, saved, network)
+
+
+def shape_of(problem: Problem) -> dict[str, Any]:
+    return {
+        "quantity": type(problem).__name__,
+        "dimension": problem.sde.dimension,
+        "noise dimension": problem.sde.noise_dimension,
+        "T": problem.horizon,
+        "dt": problem.dt,
+    }
+
+
+def require_same_shape(built_for: dict[str, Any], problem: Problem, on_grid: bool) -> None:
+    for name, actual in shape_of(problem).items():
+        if built_for[name] != actual and (on_grid or name != "dt"):
+            raise InputError(
+                f"The control does not fit this problem: it was built for {name} = "
+                f"{built_for[name]}, and the problem has {name} = {actual}. Build or train a "
+                "control for this problem."
+            )

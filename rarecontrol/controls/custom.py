@@ -1,0 +1,98 @@
+"""Controls made from a user's own function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from rarecontrol.controls.base import Control, Outlook, Potential
+from rarecontrol.controls.plain import Plain
+from rarecontrol.errors import InputError
+from rarecontrol.problems.base import Problem, Step, check_problem
+from rarecontrol.problems.functions import UserFunction
+from rarecontrol.support import checks
+from rarecontrol.support.calculus import entry_point, value_and_gradient
+
+
+def takes_time(function: Callable[..., Any]) -> bool:
+    """Whether it is called as (t, x), and not with one argument."""
+    target = function.forward if isinstance(function, nn.Module) else function
+    try:
+        inspect.signature(target).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # built-in functions such as torch.sin have no signature
+        return False
+    return False
+
+
+def scalar_field(name: str, function: Callable[..., Tensor], problem: Problem) -> UserFunction:
+    return UserFunction(name, function, problem.sde.x0, (), takes_time(function))
+
+
+class UserPotential(Potential):
+    """g = offset + factor · function."""
+
+    on_grid = False
+    cost = 2.0
+
+    def __init__(
+        self, problem: Problem, function: UserFunction, factor: float = 1.0, offset: float = 0.0
+    ) -> None:
+        super().__init__(problem)
+        self.function, self.factor, self.offset = function, factor, offset
+
+    def value(self, k: int, x: Tensor) -> Tensor:
+        return self._at(x.new_tensor(k * self.problem.dt), x)
+
+    def outlook(self, step: Step) -> Outlook:
+        return Outlook(*value_and_gradient(lambda x: self._at(step.t, x), step.x), None)
+
+    def _at(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.offset + self.factor * self.function(t, x)
+
+
+@entry_point
+def potential(problem: Problem, g: Callable[..., Tensor]) -> UserPotential:
+    """The control that adds the drift D∇g, for your own g(t, x) or g(x) of shape (...)."""
+    check_problem(problem)
+    return UserPotential(problem, scalar_field("potential", g, problem))
+
+
+@entry_point
+def subsolution(problem: Problem, U: Callable[..., Tensor]) -> UserPotential:
+    """The control of your own subsolution U(t, x) or U(x), which is the potential g = −U.
+
+    `rc.supersolution` checks that U is one.
+    """
+    check_problem(problem)
+    return UserPotential(problem, scalar_field("subsolution", U, problem), factor=-1.0)
+
+
+@entry_point
+def reversed_potential(
+    problem: Problem, V: Callable[[Tensor], Tensor], height: float = 0.0
+) -> UserPotential:
+    """For the drift b = −D∇V, the subsolution U = 2(height − V), which turns b into −b.
+
+    `height` is V on the target. It sets the level of g, and does not change the paths.
+    """
+    check_problem(problem)
+    offset = -2 * checks.number("height", height)
+    return UserPotential(problem, scalar_field("V", V, problem), factor=2.0, offset=offset)
+
+
+def as_control(problem: Problem, control: Control | Callable[..., Tensor] | None) -> Control:
+    """What the entry points accept as a control: a control, a potential g(t, x), or None."""
+    check_problem(problem)
+    if control is None:
+        return Plain(problem)
+    if isinstance(control, Control):
+        return control.on(problem)
+    if callable(control):
+        return potential(problem, control)
+    raise InputError(
+        "control must be a control such as rc.g2(problem), a potential g(t, x), or None; "
+        f"received {control!r}."
+    )

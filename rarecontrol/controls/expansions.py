@@ -1,0 +1,30 @@
+"""Builds the second-order control that suits an instanton."""
+
+from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
+from rarecontrol.controls.threshold import Threshold, threshold_tables
+from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.search import instantons
+from rarecontrol.instanton.starts import action
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.structure import is_linear_quadratic
+from rarecontrol.support.calculus import entry_point
+
+
+def second_order(problem: Problem, path: Instanton, twisted: bool, tamed: bool) -> Quadratic:
+    if path.multiplier is not None:
+        # Its quadratic terms cancel inside the event; taming one alone would undo that.
+        options = {"twisted": twisted, "tame": None, "multiplier": path.multiplier}
+        return Threshold(problem, threshold_tables(path), **options)
+    tame = None
+    if tamed and not is_linear_quadratic(problem):
+        tame = 0.5 * float(action(problem, path.drive))
+    return Quadratic(problem, quadratic_tables(path), twisted=twisted, tame=tame)
+
+
+@entry_point
+def g2(problem: Problem, twisted: bool = False) -> Quadratic:
+    """The instanton's push with linear feedback from the Riccati equation.
+
+    `twisted` also gives each step its best covariance, which removes a variance of order dt.
+    """
+    return second_order(problem, instantons(problem)[0], bool(twisted), tamed=False)

@@ -1,0 +1,105 @@
+"""The learned function inside a neural control, and the user's module that may replace it."""
+
+import copy
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.controls.custom import takes_time
+from rarecontrol.controls.networks import DefaultNetwork
+from rarecontrol.errors import InputError, summarize
+from rarecontrol.problems.base import Problem
+from rarecontrol.support import seeds
+from rarecontrol.support.calculus import value_and_gradient
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything but the weights that is needed to build a field again."""
+
+    features: int
+    twists: int
+    width: int
+    depth: int
+    local: bool
+    size: float  # of the value, for a network output of 1
+
+
+class Field(nn.Module):
+    """A value and some twists, as functions of clock features and the state.
+
+    A user's module gives the value; the twists always come from the default network.
+    A `strength` of zero switches the field off, whatever its weights.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    strength: Tensor
+
+    def __init__(self, problem: Problem, design: Design, custom: nn.Module | None, seed: int) -> None:
+        super().__init__()
+        x0, self.design = problem.sde.x0, design
+        self.register_buffer("centre", x0.clone())
+        self.register_buffer("spread", torch.ones_like(x0))
+        self.register_buffer("strength", x0.new_ones(()))
+        with seeds.seeded(seed):
+            sizes = design.features, len(x0), design.twists, design.width, design.depth
+            self.network = DefaultNetwork(*sizes, design.local).to(x0.device)
+        self.custom = None if custom is None else CustomNetwork(custom, problem)
+
+    def forward(self, features: Tensor, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, its gradient in x, and the twists."""
+        z = ((x - self.centre) / self.spread).float()
+        value, slope, twists = self.network(features.float(), z)
+        size = self.strength * self.design.size
+        if self.custom is None:
+            value, slope = size * value.to(x), size / self.spread * slope
+        else:
+            value, slope = value_and_gradient(lambda x: self.strength * self.custom(t, x), x)
+        return value, slope, self.strength * twists.to(x)
+
+    def describe(self) -> dict[str, Any]:
+        state = dict(self.state_dict())
+        return {"design": asdict(self.design), "custom": self.custom is not None, "state": state}
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        if saved["custom"] and network is None:
+            raise InputError(
+                "This control was trained with your own network, whose code is not in the file. "
+                "Pass a fresh one of the same design: rc.load(path, problem, network=MyNetwork())."
+            )
+        field = cls(problem, Design(**saved["design"]), network if saved["custom"] else None, seed=0)
+        field.load_state_dict(saved["state"])
+        return field.requires_grad_(False)
+
+
+class CustomNetwork(nn.Module):
+    """A copy of the user's module, called as module(t, x) or on the rows (t, x).
+
+    t has shape (rows, 1) and x (rows, d), in the module's own precision.
+    """
+
+    def __init__(self, module: nn.Module, problem: Problem) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module) or not list(module.parameters()):
+            raise InputError(f"network must be an nn.Module with parameters; received {module!r}.")
+        self.module = copy.deepcopy(module).to(problem.device).eval()
+        self.separate = takes_time(module)
+        x = problem.sde.x0.repeat(3, 1)
+        try:
+            self(x.new_zeros(1), x)
+        except Exception as error:
+            raise InputError(
+                f"network must map t (rows, 1) and x (rows, {x.shape[1]}), as two arguments or as "
+                f"one of {x.shape[1] + 1} columns, to one number a row ({summarize(error)})."
+            ) from error
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        batch, dtype = x.shape[:-1], next(self.module.parameters()).dtype
+        times, rows = t.expand(batch).reshape(-1, 1).to(dtype), x.reshape(-1, x.shape[-1]).to(dtype)
+        output = self.module(times, rows) if self.separate else self.module(torch.cat([times, rows], -1))
+        result: Tensor = output.reshape(batch).to(x)
+        return result

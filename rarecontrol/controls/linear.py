@@ -1,0 +1,41 @@
+"""g1: the value expanded to first order around the instanton."""
+
+from torch import Tensor
+
+from rarecontrol.controls.base import Outlook, Proposal
+from rarecontrol.controls.tabulated import Tabulated
+from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.search import instantons
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.linear import dot
+
+
+class Linear(Tabulated):
+    """g = V_k + θ_k·(x − φ_k). Step k adds the drift D θ_{k+1}."""
+
+    kind = "g1"
+    quadratic = True
+    states: Tensor
+    momentum: Tensor
+    value_to_go: Tensor
+
+    def proposal(self, step: Step) -> Proposal:
+        return Proposal(step.sigma.transposed(self.momentum[1:][step.k]))
+
+    def outlook(self, step: Step) -> Outlook:
+        momentum = self.momentum[1:][step.k].expand_as(step.x)
+        return Outlook(self.value(step.k, step.x), momentum, None)
+
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
+        return self.value_to_go[k] + dot(self.momentum[k], x - self.states[k])
+
+
+def linear_tables(path: Instanton) -> dict[str, Tensor]:
+    return {"states": path.states, "momentum": path.momentum, "value_to_go": path.value_to_go}
+
+
+@entry_point
+def g1(problem: Problem) -> Linear:
+    """The instanton's own push, without feedback."""
+    return Linear(problem, linear_tables(instantons(problem)[0]))

@@ -1,0 +1,109 @@
+"""Several instantons' expansions, joined into one control."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.controls.base import Outlook, Potential, pack, unpack
+from rarecontrol.controls.expansions import second_order
+from rarecontrol.controls.quadratic import Quadratic
+from rarecontrol.instanton.search import instantons
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.linear import AxisScale, ChosenScale, compose, dot, matvec
+
+LEAST_SHARE = 1e-6
+MOST_BRANCHES = 8
+
+
+class Mixture(Potential):
+    """The Markov form of a mixture of proposals.
+
+    Branch i holds the mass A_i and spreads its paths as N(φ_i, ε Σ_i). Its share of a state is
+    π_i ∝ A_i N(x; φ_i, ε Σ_i). A step has the shares' mean of the branches' steps, widened along
+    the direction in which they disagree, and g = Σ π_i (g_i − ε log π_i).
+
+    For exact g_i this is Dupuis and Wang's ε log Σ exp(g_i/ε). Shares from the densities never
+    ask a Taylor expansion for its value far from its own instanton.
+    """
+
+    kind = "mixture"
+    whitening: Tensor
+
+    def __init__(self, problem: Problem, branches: list[Quadratic], whitening: Tensor) -> None:
+        """`whitening` is the inverse Cholesky factor of each Σ_i, (branches, n + 1, d, d)."""
+        super().__init__(problem)
+        for number, branch in enumerate(branches):
+            self.add_module(f"branch{number}", branch)
+        self.register_buffer("whitening", whitening.to(problem.device).contiguous())
+        self.cost = sum(2 * branch.cost for branch in branches)
+
+    @property
+    def branches(self) -> list[Quadratic]:
+        return [child for child in self.children() if isinstance(child, Quadratic)]
+
+    def value(self, k: int, x: Tensor) -> Tensor:
+        values = torch.stack([branch.value(k, x) for branch in self.branches])
+        return self._join(values, self._log_shares(k, x))
+
+    def outlook(self, step: Step) -> Outlook:
+        outlooks = [branch.outlook(step) for branch in self.branches]
+        if len(outlooks) == 1:
+            return outlooks[0]
+        log_shares = self._log_shares(step.k, step.x)
+        shares, leader = log_shares.exp(), log_shares.argmax(0)
+        momenta = torch.stack([outlook.momentum for outlook in outlooks])
+        mean = (shares.unsqueeze(-1) * momenta).sum(0)
+        value = self._join(torch.stack([outlook.value for outlook in outlooks]), log_shares)
+        scales = tuple(outlook.scale for outlook in outlooks if outlook.scale is not None)
+        if not scales:
+            return Outlook(value, mean, None)
+
+        gaps = torch.stack([step.sigma.transposed(momentum - mean) for momentum in momenta])
+        axis = (shares.square().unsqueeze(-1) * gaps).sum(0) + 1e-9 * gaps[0]
+        length = dot(axis, axis).clamp(min=1e-200).sqrt().unsqueeze(-1)
+        axis = torch.where(length > 1e-99, axis / length, 0.0)
+        spread = (shares * dot(gaps, axis).square()).sum(0) * step.dt / step.eps
+        scale = compose(AxisScale(axis, 0.5 * spread.log1p()), ChosenScale(leader, scales))
+        return Outlook(value, mean, scale)
+
+    def _log_shares(self, k: int | Tensor, x: Tensor) -> Tensor:
+        sde, logits = self.problem.sde, []
+        for branch, table in zip(self.branches, self.whitening, strict=True):
+            whitening = table[k]
+            z = matvec(whitening, x - branch.states[k])
+            mass = branch.value(0, sde.x0)
+            volume = whitening.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            logits.append((mass - 0.5 * dot(z, z)) / sde.eps_tensor + volume)
+        return torch.stack(logits).log_softmax(0)
+
+    def _join(self, values: Tensor, log_shares: Tensor) -> Tensor:
+        return (log_shares.exp() * (values - self.problem.sde.eps_tensor * log_shares)).sum(0)
+
+    def describe(self) -> dict[str, Any]:
+        return {"branches": [pack(b) for b in self.branches], "whitening": self.whitening}
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        return cls(problem, [unpack(problem, b) for b in saved["branches"]], saved["whitening"])
+
+
+@entry_point
+def mixture(problem: Problem, twisted: bool = True) -> Mixture:
+    """g2 around each instanton that matters at this ε, tamed and joined.
+
+    A continuous family of instantons is refused by name: no finite mixture covers it.
+    """
+    best, *others = instantons(problem)
+    floor = best.log_mass(problem.eps) + math.log(LEAST_SHARE)
+    paths = [best, *(p for p in others if p.regular and p.log_mass(problem.eps) > floor)]
+    paths = paths[:MOST_BRANCHES]
+    branches = [second_order(problem, path, bool(twisted), tamed=True) for path in paths]
+    covariances = torch.stack([path.covariance() for path in paths])
+    # Σ is singular at the start, and wherever the noise has not reached yet.
+    sizes = covariances.diagonal(dim1=-2, dim2=-1).mean(0)
+    ridge = 1e-3 * sizes + 1e-9 * sizes.amax(0) + 1e-30
+    factors = torch.linalg.cholesky(covariances + torch.diag_embed(ridge))
+    return Mixture(problem, branches, torch.linalg.inv(factors))

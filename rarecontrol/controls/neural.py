@@ -1,0 +1,114 @@
+"""A potential given by a network, alone or as a correction to another potential."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.controls.base import Outlook, Potential, pack, unpack
+from rarecontrol.controls.field import Field
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.support.linear import Scale, compose, diagonal_axes, stretch_and_shear
+
+CLOCK_FEATURES = 7
+_LARGEST_LOG_TWIST = 0.8
+
+
+def twist_count(noise_dimension: int) -> int:
+    """One stretch for each axis and, up to three dimensions, one shear for each pair."""
+    return noise_dimension + len(diagonal_axes(noise_dimension))
+
+
+class Neural(Potential):
+    """g(t, x) = base(t, x) + W(t, x + dt b) + c(t).
+
+    W is read after the drift has acted, because there the best shift is exactly σᵀ∇W, at any
+    dt. The time-only part c is fitted to sampled weights. Trained for several noise strengths
+    `eps`, the network reads ε too, and c is interpolated. `dt` is the step that it learned on.
+    """
+
+    kind = "neural"
+    offsets: Tensor
+    clock: Tensor
+    diagonals: Tensor
+    eps_nodes: Tensor
+
+    def __init__(
+        self,
+        problem: Problem,
+        base: Potential | None,
+        field: Field,
+        twisted: bool,
+        eps: Sequence[float],
+        dt: float,
+    ) -> None:
+        super().__init__(problem)
+        x0, m = problem.sde.x0, problem.sde.noise_dimension
+        self.base, self.field, self.twisted = base, field, twisted
+        self.eps, self.dt, self.on_grid = sorted(eps), dt, not problem.stops_early
+        self.register_buffer("diagonals", diagonal_axes(m).to(x0))
+        self.register_buffer("eps_nodes", x0.new_tensor(self.eps))
+        self.register_buffer("offsets", x0.new_zeros(problem.steps if self.on_grid else 1, len(eps)))
+        times = problem.indices(len(self.offsets))[:, 0].to(x0) * problem.dt
+        self.register_buffer("clock", self._clock(times).float())
+        self.cost = 15 + 20 * field.design.local * len(x0) ** 0.25 + (base.cost if base else 0)
+
+    def outlook(self, step: Step, twisted: bool | None = None) -> Outlook:
+        value, momentum, twists = self.field(self._features(step), step.t, step.y)
+        value = value + self._offset(step)
+        scale = self._twist(twists, step.dt) if self.twisted or twisted else None
+        if self.base is None:
+            reward = self.problem.reward(step)
+            return Outlook(value if reward is None else value + reward, momentum, scale)
+        base = self.base.outlook(step)
+        return Outlook(base.value + value, base.momentum + momentum, compose(base.scale, scale))
+
+    def _features(self, step: Step) -> Tensor:
+        clock = self.clock[step.k] if self.on_grid else self._clock(step.t)
+        low, high = self.eps[0], self.eps[-1]
+        if high == low:
+            return clock
+        eps = step.eps.clamp(low, high)
+        noise = torch.stack([2 * (eps / low).log() / math.log(high / low) - 1, eps / high])
+        return clock + nn.functional.pad(noise, (CLOCK_FEATURES - 2, 0))
+
+    def _clock(self, t: Tensor) -> Tensor:
+        """Time, on scales that resolve the end of the horizon. Two slots are left for ε."""
+        horizon = self.problem.horizon
+        if horizon is None:
+            return t.new_zeros(1, CLOCK_FEATURES)
+        left, last = 1 - t / horizon, self.dt / horizon
+        closeness = (left.clamp(min=0) + last).log() / math.log(last / 2)
+        angle = 2 * math.pi * left
+        ends = [3 * left - 1.5, 3 * closeness - 0.5, (-8 * left).exp()]
+        features = torch.stack([*ends, 0.5 * angle.sin(), 0.5 * angle.cos()], -1)
+        return nn.functional.pad(features, (0, 2))
+
+    def _twist(self, outputs: Tensor, dt: float) -> Scale | None:
+        # The best twist is of order dt, whatever the grid that the control is used on.
+        logs = _LARGEST_LOG_TWIST * (0.1 * dt / self.dt * outputs).tanh()
+        return stretch_and_shear(logs, self.diagonals)
+
+    def _offset(self, step: Step) -> Tensor:
+        rows, nodes = self.offsets[step.k] if self.on_grid else self.offsets, self.eps_nodes
+        if len(nodes) == 1:
+            return rows[..., 0]
+        progress = ((step.eps - nodes[:-1]) / nodes.diff()).clamp(0, 1)
+        return rows[..., 0] + (rows.diff(dim=-1) * progress).sum(-1)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "base": None if self.base is None else pack(self.base),
+            "field": self.field.describe(),
+            "offsets": self.offsets,
+            "options": {"twisted": self.twisted, "eps": self.eps, "dt": self.dt},
+        }
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        base = None if saved["base"] is None else unpack(problem, saved["base"])
+        control = cls(problem, base, Field.restore(problem, saved["field"], network), **saved["options"])
+        control.offsets.copy_(saved["offsets"])
+        return control

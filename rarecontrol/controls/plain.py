@@ -1,0 +1,33 @@
+"""No control."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.controls.base import Outlook, Potential, Proposal
+from rarecontrol.problems.base import Problem, Step
+
+
+class Plain(Potential):
+    """Plain Monte Carlo: the potential g = 0."""
+
+    kind = "plain"
+    on_grid = False
+    quadratic = True
+
+    def proposal(self, step: Step) -> Proposal:
+        return Proposal()
+
+    def outlook(self, step: Step) -> Outlook:
+        return Outlook(self.value(0, step.x), torch.zeros_like(step.x), None)
+
+    def value(self, k: int, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        return cls(problem)

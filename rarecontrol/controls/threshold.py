@@ -1,0 +1,96 @@
+"""g2 for a tail probability: the Gaussian integral over the event, in closed form."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Outlook, Potential, Proposal
+from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
+from rarecontrol.instanton.path import Instanton
+from rarecontrol.problems.base import Step
+from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support.calculus import gradient, jacobian, tracked
+from rarecontrol.support.linear import AxisScale, compose, dot, matvec
+
+# A proposal with half the noise's variance or less has an infinite second moment here.
+_LEAST_VARIANCE = 0.65
+
+
+class Threshold(Quadratic):
+    """Under g2 for the reward λh, h(X_T) is about N(μ, ε s²), with μ quadratic in z. So
+
+        g = g2 − λμ + ½λ²s² + ε log Φ((μ − λs²)/(s√ε)),
+
+    which steers paths to end just inside the event, and lets go of those already safe.
+    """
+
+    kind = "g2_threshold"
+    cost = 3.0
+    multiplier: float
+    normal: Tensor
+    normal_ahead: Tensor
+    level_hessian: Tensor
+    spread: Tensor
+    axis: Tensor
+    share: Tensor
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return False
+
+    def proposal(self, step: Step) -> Proposal:
+        return Potential.proposal(self, step)
+
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
+        if isinstance(k, int) and k == self.problem.steps:
+            return self.problem.final_value(x)
+        z = x - self.states[k]
+        mean = dot(z, self.normal[k] + 0.5 * matvec(self.level_hessian[k], z))
+        discount = self.multiplier * (0.5 * self.multiplier * self.spread[k] - mean)
+        chance = torch.special.log_ndtr(self._score(k, mean))
+        return super().value(k, x) + discount + self.problem.sde.eps_tensor * chance
+
+    def outlook(self, step: Step) -> Outlook:
+        k = step.k
+        z = step.y - self.drifted[k]
+        bend = matvec(self.level_hessian[1:][k], z)
+        score = self._score(k, dot(z, self.normal_ahead[k] + 0.5 * bend))
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-score.clamp(max=30) / math.sqrt(2))
+        pull = (step.eps / self.spread[k]).sqrt() * hazard - self.multiplier
+        momentum = self.push(step) + pull.unsqueeze(-1) * (self.normal_ahead[k] + bend)
+        scale = None
+        if self.twisted:
+            variance = 1 - self.share[k] * hazard * (score + hazard)
+            narrowing = AxisScale(self.axis[k], 0.5 * variance.clamp(_LEAST_VARIANCE, 1).log())
+            scale = compose(self.scale(step), narrowing)
+        return Outlook(self.value(k, step.x), momentum, scale)
+
+    def _score(self, k: int | Tensor, mean: Tensor) -> Tensor:
+        spread = self.spread[k]
+        return (mean - self.multiplier * spread) / (self.problem.sde.eps_tensor * spread).sqrt()
+
+
+def threshold_tables(path: Instanton) -> dict[str, Tensor]:
+    problem = path.objective.problem
+    assert isinstance(problem, TailProbability)
+    tables = quadratic_tables(path)
+    normal, spread = path.margin()
+    with torch.enable_grad():
+        end = tracked(path.states[-1:])
+        curvatures = [jacobian(gradient(problem.level.height(end), end, graph=True), end)[0]]
+    for matrix in path.closed_loop.flip(0):
+        curvatures.append(matrix.mT @ curvatures[-1] @ matrix)
+    sigma = problem.step(problem.indices()[:, 0], path.states[:-1]).sigma
+    reach = sigma.transposed(normal[1:])
+    whitened = matvec(tables["factor"].mT, reach)
+    # Noise that does not act on h directly leaves the last steps with no spread at all.
+    spread = spread.clamp(min=1e-3 * float(spread[spread > 0].min()))
+    return tables | {
+        "normal": normal,
+        "normal_ahead": normal[1:] + problem.dt * matvec(tables["hessian_ahead"], sigma.apply(reach)),
+        "level_hessian": torch.stack(curvatures[::-1]),
+        "spread": spread,
+        "axis": torch.nn.functional.normalize(whitened, dim=-1, eps=1e-300),
+        "share": problem.dt * dot(whitened, whitened) / spread[:-1],
+    }

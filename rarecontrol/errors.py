@@ -1,0 +1,31 @@
+"""The errors and warnings that the package raises on purpose."""
+
+
+class RareControlError(Exception):
+    """Base of every error whose message names a cause and a remedy."""
+
+
+class InputError(RareControlError, ValueError):
+    """An argument, a setting or a user's function is not usable."""
+
+
+class InstantonError(RareControlError, RuntimeError):
+    """No instanton was found, or no expansion around it exists."""
+
+
+class BlowUpError(RareControlError, FloatingPointError, RuntimeError):
+    """A path or its weight stopped being a finite number."""
+
+
+class StorageError(RareControlError, ValueError):
+    """A file could not be written, or is not what it should be."""
+
+
+class RareControlWarning(UserWarning):
+    """The work goes on, in a way that the user should know of."""
+
+
+def summarize(error: BaseException) -> str:
+    """One line that quotes somebody else's error."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0][:200] if lines else ''}"

@@ -1,0 +1,1 @@
+"""Optimal paths, and the expansions around them."""

@@ -1,0 +1,74 @@
+"""The cheapest paths that end on {h = 0}: a penalty to find them, multipliers to finish."""
+
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.newton import Ascent, ascend, same_path
+from rarecontrol.instanton.objective import Bonus, Objective, roll_out
+from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.starts import action, trial_drives, varied_starts
+from rarecontrol.problems.tail import TailProbability
+
+_MOST_CANDIDATES = 6
+
+
+class NotRareError(InstantonError):
+    """The event happens without any noise."""
+
+
+def constrained_optima(problem: TailProbability, starts: int, bonus: Bonus | None = None) -> list[Instanton]:
+    height = problem.level.height
+    drives = trial_drives(Objective(problem, height))
+    heights = height(roll_out(problem, drives)[0][-1])
+    if heights[0] >= 0:
+        raise NotRareError(
+            "The path without noise already ends in the event, so the event is not rare and has "
+            "no instanton. Use plain Monte Carlo (control=None), or ask for its complement."
+        )
+    costs = action(problem, drives)[heights >= 0]
+    if len(costs) == 0:
+        raise InstantonError(
+            "No push tried reaches level(x) ≥ 0 by time T. Check the sign of level, and that the "
+            "noise can move the coordinates that it reads."
+        )
+    penalty = 30 * float(costs.min() / heights[0] ** 2)
+    soft = Objective(problem, lambda x: -0.5 * penalty * height(x).clamp(max=0) ** 2, bonus)
+    found: list[Instanton] = []
+    ascents = ascend(soft, varied_starts(soft, drives, starts), tolerance=1e-5)
+    for ascent in [a for a in ascents if a.converged][:_MOST_CANDIDATES]:
+        # A path that gave up on the event, or overshot it, has nothing to refine.
+        if 0.9 * heights[0] < height(ascent.states[-1]) < 0:
+            path = _meet_constraint(problem, ascent, penalty, bonus)
+            if path is not None and not any(same_path(p.drive, path.drive) for p in found):
+                found.append(path)
+    return sorted(found, key=lambda path: -path.value)
+
+
+def _lagrangian(problem: TailProbability, multiplier: float, penalty: float, bonus: Bonus | None) -> Objective:
+    height = problem.level.height
+    return Objective(problem, lambda x: (multiplier - 0.5 * penalty * height(x)) * height(x), bonus)
+
+
+def _meet_constraint(problem: TailProbability, ascent: Ascent, penalty: float, bonus: Bonus | None) -> Instanton | None:
+    multiplier = 0.0
+    for attempt in range(25):
+        gap = float(problem.level.height(ascent.states[-1]))
+        multiplier -= penalty * gap
+        cost = float(action(problem, ascent.drive))
+        if abs(multiplier * gap) < 1e-9 * cost:
+            break
+        penalty *= 10 if attempt < 2 else 1
+        ascents = ascend(_lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8)
+        if not ascents or not ascents[0].converged:
+            return None
+        ascent = ascents[0]
+    else:
+        return None
+    if multiplier <= 0:
+        return None
+    # Where the rate is not convex in h, the Riccati equation needs some of the penalty to stay.
+    # Hits overshoot by O(ε), so it changes neither the action nor the prefactor.
+    for share in (0.0, 1.0, 10.0, 100.0):
+        objective = _lagrangian(problem, multiplier, share * multiplier**2 / (2 * cost), bonus)
+        path = expand(objective, ascent, multiplier)
+        if path.regular:
+            break
+    return path

@@ -1,0 +1,101 @@
+"""Damped Newton ascent from many starts at once (differential dynamic programming)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.riccati import sweep
+
+_DAMPING_LADDER = (1e-2, 0.3, 4.0)
+_STEP_LENGTHS = (1.0, 0.3)
+_RUNAWAY = 1e10
+_PATIENCE = 60
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """Where one start ended."""
+
+    states: Tensor
+    drive: Tensor
+    gains: Tensor
+    value: float
+    residual: float
+    converged: bool
+    unbounded: bool
+
+
+def ascend(
+    objective: Objective, drive: Tensor, tolerance: float = 1e-10, iterations: int = 300
+) -> list[Ascent]:
+    """Climb from each drive of (steps, starts, m). Starts that meet are merged. Best first."""
+    problem = objective.problem
+    states, drive = roll_out(problem, drive)
+    value = objective.value(states, drive)
+    gains = drive.new_zeros(*drive.shape, states.shape[-1])
+    damping = torch.full_like(value, 0.1)
+    limit = _RUNAWAY * (1 + float(value.nan_to_num(0, 0, 0).abs().min()))
+    ended: list[Ascent] = []
+    keep = value.isfinite()
+    for iteration in range(iterations + 1):
+        keep &= _distinct(drive, value, ended)
+        if iteration == _PATIENCE:
+            # What still moves is creeping along a flat valley, often the same one.
+            keep &= torch.where(keep, value, -torch.inf).argsort(descending=True).argsort() < 2
+        if not keep.any():
+            break
+        states, drive, gains = states[:, keep], drive[:, keep], gains[:, keep]
+        value, damping = value[keep], damping[keep]
+        local = objective.derivatives(states, drive, gains)
+        size = (problem.dt * drive.square().sum((0, -1))).sqrt()
+        residual = local.residual / (size + 1e-3)
+        stuck = (damping > 1e8) | (value > limit) | (iteration == iterations)
+        done = (residual < tolerance) | stuck
+        # Beyond its stable range an Euler step amplifies x, and any reward can be had.
+        stable = local.transition.diagonal(dim1=-2, dim2=-1).amin((0, -1)) > -1.5
+        stable |= iteration == 0
+        for i in (done & stable).nonzero().flatten().tolist():
+            converged = bool(residual[i] < tolerance**0.5)
+            figures = float(value[i]), float(residual[i]), converged, bool(value[i] > limit)
+            ended.append(Ascent(states[:, i], drive[:, i], gains[:, i], *figures))
+        keep = ~done & stable
+        if not keep.any():
+            break
+
+        ladder = (damping * value.new_tensor(_DAMPING_LADDER)[:, None]).clamp(min=1e-8)
+        model = sweep(local, problem.dt, ladder)
+        lengths = value.new_tensor(_STEP_LENGTHS)[:, None, None, None]
+        planned = drive[:, None, None] + lengths * model.change[:, None]
+        trial, used = (a.flatten(1, 3) for a in roll_out(problem, planned, (states, model.gains)))
+        scores = objective.value(trial, used).view(len(lengths), *ladder.shape)
+        scores = torch.where(model.broken_at < 0, scores, -torch.inf).flatten(0, 1)
+        # At the end all gains are below rounding; the boldest step then still converges.
+        scores[0] += 1e-13 * (1 + value.abs())
+        best, pick = scores.max(0)
+        better = best > value
+        starts = torch.arange(len(value), device=value.device)
+        rung, column = pick % len(ladder), pick * len(value) + starts
+        states = torch.where(better[:, None], trial[:, column], states)
+        drive = torch.where(better[:, None], used[:, column], drive)
+        gains = torch.where(better[:, None, None], model.gains[:, rung, starts], gains)
+        shortened = torch.where(pick >= len(ladder), 4.0, 1.0)
+        damping = torch.where(better, ladder[rung, starts] * shortened, 100 * damping.clamp(min=0.01))
+        value = objective.value(states, drive)
+    return sorted(ended, key=lambda ascent: -ascent.value)
+
+
+def same_path(first: Tensor, second: Tensor) -> bool:
+    """Whether two drives (steps, m) are one optimum, up to the solver's error."""
+    return bool((first - second).norm() <= 0.02 * first.norm() + 1e-9)
+
+
+def _distinct(drive: Tensor, value: Tensor, ended: list[Ascent]) -> Tensor:
+    seen = [ascent.drive for ascent in ended if ascent.converged]
+    keep = torch.zeros_like(value, dtype=torch.bool)
+    for i in value.argsort(descending=True).tolist():
+        if not any(same_path(other, drive[:, i]) for other in seen):
+            keep[i] = True
+            seen.append(drive[:, i])
+    return keep

@@ -1,0 +1,101 @@
+"""A deterministic control problem on the Euler chain, with derivatives batched over time.
+
+Arrays are laid out (steps, ..., size). The unknown is the drive v, so σ is never inverted.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.problems.base import Problem, Step
+from rarecontrol.support.calculus import gradient, jacobian, tracked
+from rarecontrol.support.linear import dot, matvec
+
+Bonus = Callable[[Step, Tensor], Tensor]
+
+
+class Derivatives(NamedTuple):
+    """Along some paths, by w = (x, v), of the step F(w) and its reward r(w)."""
+
+    transition: Tensor  # ∂F/∂w, (n, paths, d, d + m)
+    slope: Tensor  # ∂r/∂w, (n, paths, d + m)
+    curvature: Tensor  # ∂²(r + θ'·F)/∂w², (n, paths, d + m, d + m)
+    momentum: Tensor  # θ, (n + 1, paths, d)
+    final_curvature: Tensor  # (paths, d, d)
+    residual: Tensor  # the norm of the objective's gradient, (paths,)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Maximise terminal(x_n) + Σ_k [problem.reward − ½ dt |v_k|² + bonus(step, v_k)]."""
+
+    problem: Problem
+    terminal: Callable[[Tensor], Tensor]
+    bonus: Bonus | None = None
+
+    def reward(self, step: Step, drive: Tensor) -> Tensor:
+        total = -0.5 * step.dt * dot(drive, drive)
+        running = self.problem.reward(step)
+        if running is not None:
+            total = total + running
+        return total if self.bonus is None else total + self.bonus(step, drive)
+
+    def rewards(self, states: Tensor, drive: Tensor) -> Tensor:
+        return self.reward(self.problem.step(self.problem.indices(), states[:-1]), drive)
+
+    def value(self, states: Tensor, drive: Tensor) -> Tensor:
+        """Of each path; −∞ for one that left the finite numbers."""
+        total = self.rewards(states, drive).sum(0) + self.terminal(states[-1])
+        return torch.where(total.isfinite() & states[-1].isfinite().all(-1), total, -torch.inf)
+
+    def stage(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """F and r at all steps, from w = (x, v) of shape (n, paths, d + m)."""
+        sde = self.problem.sde
+        x, drive = point.split([sde.dimension, sde.noise_dimension], -1)
+        step = self.problem.step(self.problem.indices(), x)
+        return step.after(drive), self.reward(step, drive)
+
+    @torch.enable_grad()
+    def derivatives(self, states: Tensor, drive: Tensor, gains: Tensor) -> Derivatives:
+        """θ is carried back under the feedback `gains`. That leaves it unchanged at an
+        optimum, and keeps it from growing along unstable stretches elsewhere."""
+        d = states.shape[-1]
+        end = tracked(states[-1])
+        final_slope = gradient(self.terminal(end), end, graph=True)
+        point = tracked(torch.cat([states[:-1], drive], -1))
+        moved, reward = self.stage(point)
+        transition = jacobian(moved, point)
+        slope = gradient(reward, point)
+
+        closed = (transition[..., :d] + transition[..., d:] @ gains).mT
+        source = slope[..., :d] + matvec(gains.mT, slope[..., d:])
+        column = final_slope.detach().unsqueeze(-1)
+        backwards = [column]
+        for offset, matrix in zip(source.flip(0).unsqueeze(-1), closed.flip(0), strict=True):
+            column = torch.baddbmm(offset, matrix, column)
+            backwards.append(column)
+        momentum = torch.stack(backwards[::-1]).squeeze(-1)
+
+        first = gradient(reward + dot(momentum[1:], moved), point, graph=True)
+        residual = (first.detach()[..., d:].square().sum((0, -1)) / self.problem.dt).sqrt()
+        return Derivatives(
+            transition, slope, jacobian(first, point), momentum, jacobian(final_slope, end), residual
+        )
+
+
+def roll_out(
+    problem: Problem, drive: Tensor, feedback: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
+    """The states and drives under v_k + G_k (x − φ_k), for `feedback` = (φ, G)."""
+    x = problem.sde.x0.expand(*drive.shape[1:-1], -1)
+    states, drives = [x], []
+    for j, (k, v) in enumerate(zip(problem.indices(), drive, strict=True)):
+        if feedback is not None:
+            v = v + matvec(feedback[1][j], x - feedback[0][j])
+        x = problem.step(k, x).after(v)
+        states.append(x)
+        drives.append(v)
+    return torch.stack(states), torch.stack(drives)

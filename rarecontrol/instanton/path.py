@@ -1,0 +1,153 @@
+"""One locally optimal path, with the second-order expansion of the value around it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.newton import Ascent
+from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.riccati import sweep
+from rarecontrol.problems.base import Problem
+
+# Below this, relative to the noise's own cost, a direction in path space counts as free.
+FLAT = 1e-5
+
+FAMILY = (
+    "the instanton is one of a continuous family of equally good paths, as under a rotation "
+    "symmetry, or a shift in time on a long horizon"
+)
+
+
+@dataclass(frozen=True)
+class Instanton:
+    """A local maximum of the discrete action. Tensors run over the steps 0 to n, or n − 1."""
+
+    objective: Objective
+    states: Tensor  # φ, (n + 1, d)
+    drive: Tensor  # σᵀθ', (n, m)
+    momentum: Tensor  # θ, (n + 1, d)
+    value_to_go: Tensor  # (n + 1,)
+    hessian: Tensor  # K, (n + 1, d, d)
+    gains: Tensor  # (n, m, d)
+    stiffness: Tensor  # (n, m, m)
+    closed_loop: Tensor  # how a deviation is carried over one step, (n, d, d)
+    residual: float
+    conjugate_time: float | None
+    in_family: bool
+    multiplier: float | None = None  # λ of a constraint h(φ_n) = 0
+
+    @property
+    def value(self) -> float:
+        """Z0, the limit of ε log A."""
+        return float(self.value_to_go[0])
+
+    @property
+    def regular(self) -> bool:
+        return self.conjugate_time is None and not self.in_family
+
+    def require_regular(self) -> None:
+        if self.in_family:
+            raise InstantonError(
+                f"No second-order expansion exists: {FAMILY}, so the Riccati matrix meets a "
+                "conjugate point. Use rc.train, or reduce the problem by its symmetry."
+            )
+        if self.conjugate_time is not None:
+            raise InstantonError(
+                f"The Riccati matrix blows up at a conjugate point near t = "
+                f"{self.conjugate_time:g}: the path is not a strict maximum of the action. "
+                "Use rc.g1 or rc.train, or shorten T."
+            )
+
+    @property
+    def slope_to_go(self) -> Tensor:
+        """−½ Σ log det(stiffness) over the steps from k on, (n + 1,)."""
+        self.require_regular()
+        return sum_to_go(-0.5 * torch.logdet(self.stiffness))
+
+    @property
+    def slope(self) -> float:
+        """Z ≈ Z0 + ε · slope."""
+        return float(self.slope_to_go[0])
+
+    def covariance(self) -> Tensor:
+        """Σ, (n + 1, d, d): under twisted g2, X_k is about N(φ_k, ε Σ_k)."""
+        problem = self.objective.problem
+        sigma = problem.step(problem.indices()[:, 0], self.states[:-1]).sigma.matrix()
+        sources = problem.dt * sigma @ torch.linalg.inv(self.stiffness) @ sigma.mT
+        covariances = [torch.zeros_like(sources[0])]
+        for matrix, source in zip(self.closed_loop, sources, strict=True):
+            covariances.append(matrix @ covariances[-1] @ matrix.mT + source)
+        return torch.stack(covariances)
+
+    def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Fixed random paths of twisted g2, or of g1 if there is none: states, drives, log dP/dQ."""
+        n, m = self.drive.shape
+        normals = torch.randn(n, paths, m, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        normals, size = normals.to(self.drive), math.sqrt(problem.eps / problem.dt)
+        noise, feedback, log_det = normals, None, 0.0
+        if self.regular:
+            noise = normals @ torch.linalg.inv(torch.linalg.cholesky(self.stiffness))
+            feedback, log_det = (self.states[:, None], self.gains[:, None]), self.slope
+        states, drive = roll_out(problem, self.drive[:, None] + size * noise, feedback)
+        return states, drive, log_det + 0.5 * (normals**2 - (drive / size) ** 2).sum((0, -1))
+
+    def margin(self) -> tuple[Tensor, Tensor]:
+        """For a constraint: from x at step k, h(X_n) ≈ N(a_k·(x − φ_k), ε s²_k). Returns a, s²."""
+        assert self.multiplier is not None
+        problem = self.objective.problem
+        normals = [self.momentum[-1] / self.multiplier]
+        for matrix in self.closed_loop.flip(0):
+            normals.append(normals[-1] @ matrix)
+        normal = torch.stack(normals[::-1])
+        step = problem.step(problem.indices()[:, 0], self.states[:-1])
+        reach = step.sigma.transposed(normal[1:])
+        spread = (reach * torch.linalg.solve(self.stiffness, reach)).sum(-1)
+        return normal, sum_to_go(problem.dt * spread)
+
+    @property
+    def prefactor(self) -> float:
+        """C in A ≈ C exp(Z0/ε) or, under a constraint, in P ≈ √(ε/2π) C exp(Z0/ε)."""
+        return math.exp(self._log_prefactor())
+
+    def log_mass(self, eps: float) -> float:
+        """Laplace's estimate of the log of what the paths near this one contribute."""
+        width = 0.0 if self.multiplier is None else 0.5 * math.log(eps / (2 * math.pi))
+        return self.value / eps + self._log_prefactor() + width
+
+    def _log_prefactor(self) -> float:
+        if self.multiplier is None:
+            return self.slope
+        return self.slope - math.log(self.multiplier) - 0.5 * math.log(self.margin()[1][0])
+
+
+def sum_to_go(terms: Tensor) -> Tensor:
+    return torch.cat([terms.flip(0).cumsum(0).flip(0), terms.new_zeros(1)])
+
+
+def expand(objective: Objective, ascent: Ascent, multiplier: float | None = None) -> Instanton:
+    """Solve the Riccati equation along a stationary path."""
+    dt, d = objective.problem.dt, ascent.states.shape[-1]
+    states, drive = ascent.states[:, None], ascent.drive[:, None]
+    local = objective.derivatives(states, drive, ascent.gains[:, None])
+    model = sweep(local, dt, states.new_tensor([[0.0], [-FLAT], [FLAT]]))
+    plain, stricter, looser = model.broken_at[:, 0].tolist()
+    gains, transition = model.gains[:, 0, 0], local.transition[:, 0]
+    return Instanton(
+        objective=objective,
+        states=ascent.states.clone(),
+        drive=ascent.drive.clone(),
+        momentum=local.momentum[:, 0],
+        value_to_go=sum_to_go(objective.rewards(states, drive)[:, 0])
+        + objective.terminal(states[-1]),
+        hessian=model.hessian[:, 0, 0].clone(),
+        gains=gains.clone(),
+        stiffness=model.stiffness[:, 0, 0].clone(),
+        closed_loop=transition[..., :d] + transition[..., d:] @ gains,
+        residual=ascent.residual,
+        conjugate_time=None if plain < 0 else plain * dt,
+        in_family=stricter >= 0 > looser,
+        multiplier=multiplier,
+    )

@@ -1,0 +1,1 @@
+"""The SDE, the quantities asked of it, and the named examples."""

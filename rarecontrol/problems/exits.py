@@ -1,0 +1,83 @@
+"""The quantities that are asked of stopped paths."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rarecontrol.problems.base import Step
+from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.stopped import MAX_STEPS, StoppedProblem, StoppedState
+from rarecontrol.problems.tail import smoothed_indicator
+from rarecontrol.support import checks
+
+OfState = Callable[[Tensor], Tensor]
+
+
+class ExitProbability(StoppedProblem):
+    """P(h(X_t) ≥ 0 for some t ≤ T), with h = `level`, a function (..., d) -> (...)."""
+
+    def __init__(self, sde: SDE, level: OfState, T: float, dt: float) -> None:
+        super().__init__(sde, {"level": level}, dt, checks.positive("T", T))
+
+    def final_value(self, x: Tensor) -> Tensor:
+        return smoothed_indicator(self, self.levels[0], x)
+
+
+class Committor(StoppedProblem):
+    """P(reach(X) ≥ 0 before avoid(X) ≥ 0). Paths are cut off after `max_steps` steps."""
+
+    def __init__(
+        self, sde: SDE, avoid: OfState, reach: OfState, dt: float, max_steps: int = MAX_STEPS
+    ) -> None:
+        super().__init__(sde, {"reach": reach, "avoid": avoid}, dt, None, max_steps)
+
+
+class MeanExitTime(StoppedProblem):
+    """E τ, for τ the first time that level(X) ≥ 0.
+
+    A path that is cut off after `max_steps` steps counts with the time that it has run.
+    """
+
+    def __init__(self, sde: SDE, level: OfState, dt: float, max_steps: int = MAX_STEPS) -> None:
+        super().__init__(sde, {"level": level}, dt, None, max_steps)
+
+    def log_payoff(self, state: StoppedState) -> Tensor:
+        return (state.length * self.dt).log()
+
+
+class RiskSensitive(StoppedProblem):
+    """A = E exp(−αS) for S = ∫ℓ dt + g(X_τ), up to the first time τ that level(X) ≥ 0.
+
+    Results give log A as `log_value`, and −(1/α) log A as `certainty_equivalent`.
+
+    Args:
+        alpha: the risk sensitivity α > 0.
+        running: ℓ, a function (t, x) -> (...). By default 1, so that S = τ.
+        terminal: g, a function (..., d) -> (...) that is smooth across the boundary. By default 0.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        level: OfState,
+        dt: float,
+        alpha: float = 1.0,
+        running: Callable[[Tensor, Tensor], Tensor] | None = None,
+        terminal: OfState | None = None,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        super().__init__(sde, {"level": level}, dt, None, max_steps)
+        self.alpha = checks.positive("alpha", alpha)
+        self.running = UserFunction("running", running or (lambda t, x: 1.0), sde.x0, (), True)
+        self.terminal = UserFunction("terminal", terminal or (lambda x: 0.0), sde.x0, (), False)
+
+    def reward(self, step: Step) -> Tensor:
+        return -self.alpha * self.dt * step.eps * self.running(step.t, step.x)
+
+    def target_value(self, x: Tensor) -> Tensor:
+        return -self.alpha * self.sde.eps_tensor * self.terminal(None, x)
+
+    def fingerprint(self) -> Tensor:
+        return torch.cat([super().fingerprint(), self.sde.x0.new_tensor([self.alpha])])

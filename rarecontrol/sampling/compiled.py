@@ -1,0 +1,148 @@
+"""The fast path: the loop's own step, traced, unrolled and compiled by Inductor.
+
+One step is traced afresh for each run, with every tensor that it reads turned into an input.
+The traced code is then the whole identity of a kernel: a changed drift can never meet a stale
+one, and a new ε, instanton or set of weights needs no new compilation.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from rarecontrol.controls.base import Control
+from rarecontrol.errors import RareControlWarning, summarize
+from rarecontrol.problems.base import State
+from rarecontrol.sampling.loop import Kernel, take_step
+from rarecontrol.sampling.noise import BLOCK, Noise
+
+# Path-steps, weighted by dimension and the control's cost, that repay a first compilation.
+WORTH_COMPILING = 5e8
+
+# Longer steps gain nothing from unrolling, and take minutes to compile.
+_UNROLL_BELOW = 90
+# A batch size that no other dimension is likely to share, so that it alone stays symbolic.
+_TRACED_PATHS = 1013
+
+_kernels: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
+_warned: set[str] = set()
+
+
+def compile_kernel(control: Control, dtype: torch.dtype) -> Kernel | None:
+    """None, with one warning for each cause, where the step cannot be compiled."""
+    quiet = logging.getLogger("torch")
+    level = quiet.level
+    quiet.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _build(control, dtype)
+    except Exception as error:
+        cause = summarize(error)
+    finally:
+        quiet.setLevel(level)
+    if cause not in _warned:
+        _warned.add(cause)
+        warnings.warn(
+            f"Sampling without compilation, which is slower and gives the same result ({cause}). "
+            "The fast path needs a C++ compiler, and functions that do not branch on t or x.",
+            RareControlWarning,
+            stacklevel=2,
+        )
+    return None
+
+
+def _build(control: Control, dtype: torch.dtype) -> Kernel:
+    problem = control.problem
+    state = problem.start(_TRACED_PATHS)
+    normals = Noise(problem, seed=0, dtype=dtype).normals(BLOCK, _TRACED_PATHS)
+    k = problem.index(0)
+
+    def one_step(k: Tensor, normal: Tensor, *state: Tensor) -> State:
+        return take_step(control, k, state, normal)[0]
+
+    graph = _trace(one_step, [k, normals[0], *state])
+    constants = _lift_constants(graph)
+    stride = BLOCK if len(graph.graph.nodes) < _UNROLL_BELOW else 1
+    example = [k, normals[:stride], *state, *constants]
+    key = (graph.code, *((part.shape, part.stride(), part.dtype, part.device) for part in example))
+    if key not in _kernels:
+        _kernels[key] = _compile(graph, stride, len(state), example)
+    compiled = _kernels[key]
+
+    def kernel(first: int, state: State, normals: Tensor) -> State:
+        for j in range(0, BLOCK, stride):
+            block = normals if stride == BLOCK else normals[j : j + stride]
+            state = tuple(compiled(problem.index(first + j), block, *state, *constants))
+        return state
+
+    expected = state
+    for j, normal in enumerate(normals):
+        expected = one_step(k + j, normal, *expected)
+    for ours, theirs in zip(kernel(0, state, normals), expected, strict=True):
+        agrees = torch.isclose(ours, theirs, rtol=1e-4, atol=1e-4, equal_nan=True)
+        if agrees.double().mean() < 0.995:
+            raise RuntimeError("the compiled step disagrees with the plain one")
+    return kernel
+
+
+def _trace(function: Callable[..., State], example: list[Tensor]) -> fx.GraphModule:
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def with_fixed_sizes(*inputs: Tensor) -> State:
+        for part, sample in zip(inputs, example, strict=True):
+            for size, known in zip(part.shape, sample.shape, strict=True):
+                if known != _TRACED_PATHS:
+                    int(size)
+        return tuple(part.contiguous() for part in function(*inputs))
+
+    traced = make_fx(
+        lambda inputs: with_fixed_sizes(*inputs), tracing_mode="symbolic", _allow_non_fake_inputs=True
+    )(example)
+    traced.graph.set_codegen(fx.graph.CodeGen())
+    traced.graph.eliminate_dead_code()
+    traced.recompile()
+    return traced
+
+
+def _lift_constants(module: fx.GraphModule) -> list[Tensor]:
+    """Turn the graph's tensors into trailing inputs, and return them."""
+    graph = module.graph
+    last = graph.find_nodes(op="placeholder")[-1]
+    inputs: dict[int, fx.Node] = {}
+    constants: list[Tensor] = []
+    for node in graph.find_nodes(op="get_attr"):
+        tensor = getattr(module, str(node.target))
+        if id(tensor) not in inputs:
+            with graph.inserting_after(last):
+                last = inputs[id(tensor)] = graph.placeholder(f"constant{len(constants)}")
+            # The tracer would turn a 0-dimensional input into a symbolic Python float.
+            constants.append(torch.atleast_1d(tensor.detach()))
+        source = inputs[id(tensor)]
+        if tensor.dim() == 0:
+            with graph.inserting_before(node):
+                source = graph.call_function(torch.ops.aten.select.int, (source, 0, 0))
+        node.replace_all_uses_with(source)
+        graph.erase_node(node)
+    module.recompile()
+    return constants
+
+
+def _compile(
+    step: fx.GraphModule, stride: int, parts: int, example: list[Tensor]
+) -> Callable[..., Sequence[Tensor]]:
+    from torch import _inductor
+
+    def unrolled(k: Tensor, normals: Tensor, *rest: Tensor) -> State:
+        state, constants = rest[:parts], rest[parts:]
+        for j in range(stride):
+            state = step(k + j, normals[j], *state, *constants)
+        return state
+
+    graph = _trace(unrolled, example)
+    inputs = [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
+    compiled: Any = _inductor.compile(graph, inputs, options={"cpp.threads": 1})
+    return compiled  # type: ignore[no-any-return]

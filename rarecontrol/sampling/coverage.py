@@ -1,0 +1,122 @@
+"""Whether a run has visited every route that matters. Its own weights cannot tell."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.constrained import NotRareError
+from rarecontrol.instanton.exits import exit_routes
+from rarecontrol.instanton.path import FAMILY, Instanton
+from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
+from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.weights import Weights
+
+_PROBES = 64
+_MOST_ROUTES = 8
+# An exit counts as covered once the run is expected to take it this often.
+_ENOUGH_VISITS = 5.0
+_STEPS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Coverage:
+    reasons: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Gap:
+    """Mass along one route that the run cannot have seen."""
+
+    log_mass: float
+    end: Tensor
+    in_family: bool = False
+
+
+def check_coverage(control: Control, weights: Weights) -> Coverage:
+    """Object when the mass that the run has missed is more than half a standard error."""
+    problem = control.problem
+    if weights.mean <= 0 or isinstance(problem, MeanExitTime):
+        return Coverage()
+    if not search_is_cheap(problem):
+        return Coverage(notes=("The problem is too large to check for rival instantons unasked.",))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if isinstance(problem, StoppedProblem):
+                gaps = _missed_exits(control, problem, weights)
+            else:
+                paths = instantons(problem)[:_MOST_ROUTES]
+                least = paths[0].value - 40 * problem.eps
+                gaps = [_missed_near(control, p, weights) for p in paths if p.value > least]
+    except UnboundedError:
+        return Coverage(("The action has no maximum, so the true expectation is infinite.",))
+    except NotRareError:
+        return Coverage()
+    except InstantonError:
+        return Coverage(notes=("Rival instantons were not checked: their search failed.",))
+
+    ratio = sum(math.exp(min(gap.log_mass - weights.log_mean, 50)) for gap in gaps)
+    if ratio <= 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9):
+        return Coverage()
+    worst = max(gaps, key=lambda gap: gap.log_mass)
+    if worst.in_family:
+        return Coverage((f"The control covers only part of what matters: {FAMILY}. Use rc.train.",))
+    end = ", ".join(f"{x:.3g}" for x in worst.end[:4].tolist()) + ", ..." * (len(worst.end) > 4)
+    remedy = "rc.train" if problem.stops_early else "rc.mixture or rc.train"
+    return Coverage(
+        (
+            f"The run misses about {100 * ratio / (1 + ratio):.3g}% of the value, along an "
+            f"instanton that ends at x = ({end}). Use {remedy}.",
+        )
+    )
+
+
+def _log_weights(control: Control, states: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
+    """Along given paths: the control's log-ratio, and the running reward over ε."""
+    problem, k = control.problem, control.problem.indices(len(drive))
+    log_ratio = reward = states.new_zeros(states.shape[1])
+    for rows in zip(*(part.split(_STEPS_AT_ONCE) for part in (k, states[:-1], drive)), strict=True):
+        step = problem.step(*rows[:2])
+        log_ratio = log_ratio + control.proposal(step).log_ratio(step, rows[2]).sum(0)
+        earned = problem.reward(step)
+        reward = reward if earned is None else reward + earned.sum(0) / step.eps
+    return log_ratio, reward
+
+
+def _missed_near(control: Control, path: Instanton, weights: Weights) -> _Gap:
+    """Probe paths around the instanton measure the mass whose weight exceeds any that was seen."""
+    problem = control.problem
+    states, drive, probe_ratio = path.scatter(problem, _PROBES)
+    log_ratio, reward = _log_weights(control, states, drive)
+    payoff = problem.outcome((states[-1], reward)).log_size
+    unseen = -(float(weights.largest[-1]) - log_ratio - payoff).clamp(max=0).expm1()
+    terms = (payoff + probe_ratio + unseen.log()).nan_to_num(-math.inf, -math.inf, -math.inf)
+    # A probe or two may pass the run's largest weight by luck; a missed route sends many.
+    log_mass = float(terms.sort().values[:-3].logsumexp(0)) - math.log(_PROBES)
+    return _Gap(log_mass, path.states[-1], path.in_family)
+
+
+def _missed_exits(control: Control, problem: StoppedProblem, weights: Weights) -> list[_Gap]:
+    """Exits share the value by their actions. One of mass a and weight w is taken a/w of the time."""
+    routes = exit_routes(problem, weights.total_length / weights.count)
+    best = max(route.value for route in routes)
+    masses, visits = [], []
+    for route in routes:
+        log_ratio, reward = _log_weights(control, route.states[:, None], route.drive[:, None])
+        log_weight = log_ratio + reward + problem.target_value(route.states[-1:]) / problem.eps
+        masses.append(weights.log_mean + (route.value - best) / problem.eps)
+        visits.append(masses[-1] - float(log_weight))
+    # The duration is only a guess, so visits count relative to the best-covered exit's.
+    enough = math.log(_ENOUGH_VISITS / weights.count) + max(visits)
+    return [
+        _Gap(mass, route.states[-1])
+        for route, mass, visited in zip(routes, masses, visits, strict=True)
+        if visited < min(enough, max(visits))
+    ]

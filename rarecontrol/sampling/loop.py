@@ -1,0 +1,98 @@
+"""The path loop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control, Proposal
+from rarecontrol.problems.base import Extra, State, Step
+from rarecontrol.problems.stopped import StoppedState
+from rarecontrol.sampling.noise import BLOCK, Noise
+from rarecontrol.support.linear import dot
+
+# Fewer rows than this cost the same as this many, so they are not worth moving.
+_SMALLEST_BATCH = 16
+
+
+class Transition(NamedTuple):
+    """One step of the paths whose numbers are `paths`."""
+
+    k: int
+    paths: Tensor
+    step: Step
+    proposal: Proposal
+    drive: Tensor
+    before: State
+    after: State
+
+
+Observer = Callable[[Transition], None]
+# Advances a state from step k through one block of normals.
+Kernel = Callable[[int, State, Tensor], State]
+
+
+def take_step(
+    control: Control, k: Tensor, state: State, normal: Tensor
+) -> tuple[State, Step, Proposal, Tensor]:
+    """Advance all paths by one step of the Euler chain, with its exact weight."""
+    problem = control.problem
+    x, log_weight = state[:2]
+    m = problem.sde.noise_dimension
+    normal = normal.to(x.dtype)
+    step = problem.step(k, x)
+    proposal = control.proposal(step)
+    drive, log_ratio = proposal.draw(step, normal[..., :m])
+    if log_ratio is not None:
+        log_weight = log_weight + log_ratio
+    reward = problem.reward(step)
+    if reward is not None:
+        log_weight = log_weight + reward / step.eps
+    martingale = None if proposal.integrand is None else step.dt * dot(proposal.integrand, drive)
+    extra = Extra(normal[..., m:], martingale)
+    return problem.advance(step, state, step.after(drive), log_weight, extra), step, proposal, drive
+
+
+def simulate(
+    control: Control,
+    paths: int,
+    noise: Noise,
+    kernel: Kernel | None = None,
+    observer: Observer | None = None,
+    on_block: Callable[[], None] | None = None,
+) -> State:
+    """Run one chunk of paths to their ends, in memory that does not grow with the steps.
+
+    An `observer` sees each step, and a compiled `kernel` replaces whole blocks of them.
+    Only problems that stop early make the host wait for the device, once a block.
+    """
+    problem = control.problem
+    state = problem.start(paths)
+    ends = tuple(part.clone() for part in state)
+    running = torch.arange(paths, device=problem.device)
+    for first in range(0, problem.steps, BLOCK):
+        normals = noise.draw(min(BLOCK, problem.steps - first), running)
+        if kernel is not None and len(normals) == BLOCK and len(running) > 1:
+            state = kernel(first, state, normals)
+        else:
+            for k, normal in enumerate(normals, start=first):
+                after, *details = take_step(control, problem.index(k), state, normal)
+                if observer is not None:
+                    observer(Transition(k, running, *details, state, after))  # type: ignore[call-arg, arg-type]
+                state = after
+        if on_block is not None:
+            on_block()
+        if problem.stops_early:
+            ended = StoppedState(*state).ending != 0
+            remaining = len(running) - int(ended.sum())
+            if remaining == 0:
+                break
+            if remaining <= 0.9 * len(running) and len(running) > _SMALLEST_BATCH:
+                for end, part in zip(ends, state, strict=True):
+                    end[running] = part
+                kept = ended.byte().argsort(stable=True)[: max(remaining, _SMALLEST_BATCH)]
+                running, state = running[kept], tuple(part[kept] for part in state)
+    if not problem.stops_early:
+        return state
+    return tuple(end.index_copy(0, running, part) for end, part in zip(ends, state, strict=True))

@@ -1,0 +1,132 @@
+"""Running statistics of weights that are known by their logs."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from rarecontrol.problems.base import Outcome
+
+_TAIL_KEPT = 2000
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Moments of w / exp(log_scale). Two sets merge exactly, in constant memory.
+
+    The sums are centred, so a relative error of 1e-12 is not lost to cancellation.
+    """
+
+    count: int = 0
+    hits: int = 0
+    cut_off: int = 0
+    total_length: float = 0.0
+    log_scale: float = -math.inf
+    mean: float = 0.0
+    central: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Σ(w − mean)^p for p = 2, 3, 4
+    largest: np.ndarray = field(default_factory=lambda: np.empty(0))  # log |w|, ascending
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Weights":
+        log_size = _array(outcome.log_size)
+        hits = log_size[log_size > -math.inf]
+        log_scale = float(hits.max()) if len(hits) else -math.inf
+        values = np.exp(log_size - log_scale) if len(hits) else np.zeros_like(log_size)
+        if outcome.sign is not None:
+            values = values * _array(outcome.sign)
+        gaps = values - values.mean()
+        squares = gaps * gaps
+        return cls(
+            count=len(values),
+            hits=len(hits),
+            cut_off=0 if outcome.cut_off is None else int(outcome.cut_off.sum()),
+            total_length=0.0 if outcome.length is None else float(_array(outcome.length).sum()),
+            log_scale=log_scale,
+            mean=float(values.mean()),
+            central=(float(squares.sum()), float((squares * gaps).sum()), float((squares**2).sum())),
+            largest=np.sort(hits)[-_TAIL_KEPT:].copy(),
+        )
+
+    def __add__(self, other: "Weights") -> "Weights":
+        if self.count == 0 or other.count == 0:
+            return self if other.count == 0 else other
+        log_scale, count = max(self.log_scale, other.log_scale), self.count + other.count
+        parts = [(p, math.exp(p.log_scale - log_scale) if p.hits else 0.0) for p in (self, other)]
+        mean = sum(part.count * part.mean * factor for part, factor in parts) / count
+        second = third = fourth = 0.0
+        for part, factor in parts:
+            m2, m3, m4 = (total * factor**power for power, total in enumerate(part.central, 2))
+            gap = part.mean * factor - mean
+            second += m2 + part.count * gap**2
+            third += m3 + 3 * gap * m2 + part.count * gap**3
+            fourth += m4 + 4 * gap * m3 + 6 * gap**2 * m2 + part.count * gap**4
+        return Weights(
+            count=count,
+            hits=self.hits + other.hits,
+            cut_off=self.cut_off + other.cut_off,
+            total_length=self.total_length + other.total_length,
+            log_scale=log_scale,
+            mean=mean,
+            central=(second, third, fourth),
+            largest=np.sort(np.concatenate([self.largest, other.largest]))[-_TAIL_KEPT:].copy(),
+        )
+
+    @property
+    def log_mean(self) -> float:
+        return self.log_scale + math.log(self.mean) if self.mean > 0 else -math.inf
+
+    @property
+    def rel_error(self) -> float:
+        """√(ρ − 1): one path's standard deviation over the mean."""
+        if self.mean <= 0 or self.count < 2:
+            return math.inf
+        return math.sqrt(self.central[0] / (self.count - 1)) / self.mean
+
+    @property
+    def log_rho(self) -> float:
+        return math.log1p(self.rel_error**2)
+
+    @property
+    def log_rho_stderr(self) -> float:
+        """By the delta method, from the first four moments."""
+        if not math.isfinite(self.rel_error):
+            return math.inf
+        m2, m3, m4 = (s / self.count / self.mean**p for p, s in enumerate(self.central, 2))
+        return math.sqrt(max(m4 - m2**2 - 4 * m2 * m3 + 4 * m2**3, 0.0) / self.count) / (1 + m2)
+
+    @property
+    def effective_paths(self) -> float:
+        """(Σw)²/Σw²."""
+        return self.count / (1 + self.central[0] / self.count / self.mean**2) if self.mean > 0 else 0.0
+
+    @property
+    def skewness(self) -> float:
+        second, third, _ = self.central
+        return math.sqrt(self.count) * third / second**1.5 if second > 1e-200 else 0.0
+
+    @property
+    def pareto_shape(self) -> float:
+        """The tail index of the largest weights, by Zhang and Stephens's estimator.
+
+        Above 0.5 the variance looks infinite, and above 1 the mean. NaN without a tail to fit.
+        """
+        size = int(min(self.hits / 5, 3 * math.sqrt(self.hits), len(self.largest) - 1))
+        if size < 10:
+            return math.nan
+        tail = np.exp(self.largest[-size - 1 :] - self.largest[-1])
+        excess = tail[1:] - tail[0]
+        quartile = excess[size // 4]
+        if quartile <= 1e-12 * tail[0] or quartile < 1e-290:
+            return math.nan
+        points = 30 + math.isqrt(size)
+        ladder = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+        rates = 1 / excess[-1] + ladder / (3 * quartile)
+        shapes = np.log1p(-rates[:, None] * excess).mean(1)
+        fit = size * (np.log(-rates / shapes) - shapes - 1)
+        posterior = np.exp(fit - fit.max())
+        return float(np.log1p(-(rates @ posterior) / posterior.sum() * excess).mean())
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()

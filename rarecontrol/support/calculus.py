@@ -1,0 +1,56 @@
+"""Derivatives of batched functions whose rows do not interact."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Run outside inference mode, and record a graph only where the code asks for one."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def gradient(y: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    """Row by row ∂y/∂x, shaped like x. `graph` makes the result differentiable."""
+    if not y.requires_grad:
+        return torch.zeros_like(x)
+    (result,) = torch.autograd.grad(
+        y, x, torch.ones_like(y), create_graph=graph, retain_graph=True, allow_unused=True
+    )
+    return torch.zeros_like(x) if result is None else result
+
+
+def jacobian(y: Tensor, x: Tensor, graph: bool = False) -> Tensor:
+    """Row by row derivative of y (..., *shape) by x (..., d), shaped (..., *shape, d)."""
+    batch = x.shape[:-1]
+    with torch.enable_grad():
+        flat = y.reshape(*batch, -1)
+        rows = [gradient(flat[..., i], x, graph) for i in range(flat.shape[-1])]
+        return torch.stack(rows, -2).reshape(*y.shape, x.shape[-1])
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Both are differentiable exactly when the caller has gradients switched on."""
+    graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        point = tracked(x)
+        value = function(point)
+        slope = gradient(value, point, graph)
+    return (value if graph else value.detach()), slope
+
+
+def tracked(x: Tensor) -> Tensor:
+    """x as a variable to differentiate by, still joined to any graph that it is part of."""
+    return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()

@@ -1,0 +1,83 @@
+"""Checks at the entry points, each giving what was expected and what was received."""
+
+import difflib
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InputError
+
+
+def number(name: str, value: Any) -> float:
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be a finite number, such as 0.01; received {value!r}.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise InputError(f"{name} must be positive; received {value!r}. Set {name} above 0.")
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number, however it is spelled: 1000000, 1e6 or "1e6"."""
+    result = value if type(value) is int else number(name, value)
+    if result != int(result) or result < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; received {value!r}.")
+    return int(result)
+
+
+def choice(kind: str, value: Any, options: Iterable[str]) -> str:
+    names = list(options)
+    if value in names:
+        return str(value)
+    close = difflib.get_close_matches(str(value), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"Unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def finite_tensor(name: str, value: Any) -> Tensor:
+    """A float64 copy of a number, a sequence, a NumPy array or a tensor."""
+    try:
+        if hasattr(value, "tolist") and not isinstance(value, Tensor):
+            value = value.tolist()
+        result = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} must be a number or a rectangular array of numbers; received {value!r}."
+        ) from error
+    if result.numel() == 0 or not torch.isfinite(result).all():
+        raise InputError(f"{name} must hold finite numbers, at least one; received {value!r}.")
+    return result
+
+
+def available_memory() -> float:
+    """Bytes that this process may use; infinite where the system does not tell."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, OSError, ValueError):
+        return math.inf
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse a request of `size` bytes before anything is allocated."""
+    if size > 0.8 * available_memory():
+        raise InputError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{available_memory() / 2**30:,.1f} GiB. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Losses, a small class each, and the Lightning module that minimises them."""

@@ -1,0 +1,51 @@
+"""The state of training in one file, written between rounds."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rarecontrol.errors import StorageError
+from rarecontrol.problems.base import Problem
+from rarecontrol.support import ranks
+from rarecontrol.support.files import PathLike, load_tensors, save_tensors
+from rarecontrol.training.settings import Settings
+
+CHECKPOINT_FORMAT = 1
+_KIND = "training checkpoint"
+_SECONDS_BETWEEN_WRITES = 5.0
+
+
+class Checkpoint:
+    """With no path it holds nothing and writes nothing."""
+
+    def __init__(self, path: PathLike | None, problem: Problem, settings: Settings, base: str) -> None:
+        self.path, self.written = path, -float("inf")
+        self.fingerprint = problem.fingerprint().cpu()
+        self.settings = asdict(settings) | {"base": base, "dt": problem.dt, "T": problem.horizon}
+
+    def read(self) -> dict[str, Any] | None:
+        if self.path is None or not ranks.agree(Path(self.path).exists()):
+            return None
+        saved = load_tensors(self.path, _KIND, CHECKPOINT_FORMAT)
+        changed = [name for name, value in saved["settings"].items() if self.settings[name] != value]
+        then, now = saved["fingerprint"], self.fingerprint
+        if then.shape != now.shape or not torch.allclose(then, now):
+            changed.append("problem")
+        if changed:
+            raise StorageError(
+                f"{self.path} belongs to a training run with another {', '.join(changed)}. Restore "
+                "those settings to resume it, or give another checkpoint path."
+            )
+        return dict(saved["state"])
+
+    def due(self) -> bool:
+        return self.path is not None and time.monotonic() > self.written + _SECONDS_BETWEEN_WRITES
+
+    def write(self, state: dict[str, Any]) -> None:
+        if self.path is not None and ranks.rank() == 0:
+            content = {"settings": self.settings, "fingerprint": self.fingerprint, "state": state}
+            save_tensors(self.path, _KIND, CHECKPOINT_FORMAT, content)
+        self.written = time.monotonic()

@@ -1,0 +1,94 @@
+"""Runs a Lightning trainer quietly, on the problem's device and on every rank that there is."""
+
+import itertools
+import logging
+import signal
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy
+
+from rarecontrol.support import ranks
+from rarecontrol.training.module import ControlModule
+
+
+class _StartedElsewhere(LightningEnvironment):
+    """The ranks exist already. Lightning must not start the program again, as it would a sweep."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def world_size(self) -> int:
+        return ranks.world_size()
+
+    def global_rank(self) -> int:
+        return ranks.rank()
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return ranks.rank()
+
+
+def fit(module: ControlModule) -> None:
+    module.ticked = time.monotonic()
+    module.measure_progress()
+    if module.progress >= 1:
+        return
+    device = module.control.problem.device
+    placement: dict[str, Any] = {"plugins": [_StartedElsewhere()]}
+    if ranks.world_size() > 1:
+        strategy = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+        placement |= {"strategy": strategy, "num_nodes": ranks.world_size()}
+    with _quiet(), torch.enable_grad():
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=1 if device.type == "cpu" else [device.index or 0],
+            barebones=True,
+            max_epochs=1,
+            inference_mode=False,
+            use_distributed_sampler=False,
+            **placement,
+        )
+        with _own_signals(trainer):
+            trainer.fit(module, itertools.count())
+    module.to(device)  # Lightning leaves its modules on the CPU
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _own_signals(trainer: Trainer) -> Iterator[None]:
+    """Lightning answers Ctrl-C by ignoring it from then on and exiting, and SIGTERM with exit
+    code 0. A library call should leave both to its caller."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if not trainer.interrupted:
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise KeyboardInterrupt from None

@@ -1,0 +1,35 @@
+"""The adjoint-matching loss."""
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.neural import Neural
+from rarecontrol.support.calculus import gradient, tracked
+from rarecontrol.support.linear import dot
+from rarecontrol.training.batch import Batch
+from rarecontrol.training.losses.base import Loss
+from rarecontrol.training.losses.costate import carry_back
+
+
+class AdjointMatching(Loss):
+    """Regress the shift on σᵀa, for the lean adjoint a: the payoff's gradient at a fixed drive.
+
+    On the optimal law E[a | x] = ∇g. With a twist, the match is between σᵀa and the whole
+    slope of the log-ratio in the drive, which fits the covariance too.
+    """
+
+    pathwise = True
+    reuse = 4
+
+    def __call__(self, control: Neural, batch: Batch) -> Tensor:
+        problem, step = batch.problem, batch.step()
+        x, end = tracked(batch.states[:-1]), tracked(batch.states[-1])
+        here = problem.step(step.k, x)
+        reward = problem.reward(here)
+        source = torch.zeros_like(x) if reward is None else gradient(reward, x)
+        adjoint = carry_back(gradient(problem.final_value(end), end), source, here.after(batch.drive), x)
+        drive = tracked(batch.drive)
+        log_ratio = control.proposal(step).log_ratio(step, drive)
+        matched = -step.eps / step.dt * gradient(log_ratio, drive, graph=True)
+        error = matched - step.sigma.transposed(adjoint)
+        return (step.dt / step.eps * dot(error, error)).sum(0).mean()

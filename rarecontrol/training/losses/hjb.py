@@ -1,0 +1,36 @@
+"""The HJB loss."""
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.neural import Neural
+from rarecontrol.training.batch import Batch, evaluate
+from rarecontrol.training.losses.base import Loss, robust_square
+
+
+class HJB(Loss):
+    """The HJB residual along the paths, integrated over windows, with the terminal condition.
+
+    By Itô's formula, the change of g/ε + log w over a window is ∫(∂_t g + Hg) dt/ε, so no
+    Hessian is needed. The twist cancels that identity's own noise, and is fitted even for a
+    control that will not use it. Short windows say where g is wrong, and long ones carry the
+    terminal condition back quickly, so all lengths count alike.
+    """
+
+    off_policy = True
+    whole_paths = False
+
+    def __call__(self, control: Neural, batch: Batch) -> Tensor:
+        terms = evaluate(control, batch, twisted=True)
+        ahead = torch.where(batch.running, terms.values, terms.final)
+        gathered = terms.increments.cumsum(0)
+        level = torch.cat([ahead[:1], gathered + torch.cat([ahead[1:], terms.final[None]])])
+        # On a fixed horizon the time-only part is free, and is fitted afterwards.
+        centred = not batch.problem.stops_early
+        steps, residuals = len(gathered), []
+        window = steps
+        while window >= MINW or not residuals:
+            residuals.append(level[[*range(0, steps, window), steps]].diff(dim=0))
+            window //= 4
+        return robust_square(torch.cat(residuals), batch.detour, centred) / len(residuals)
+MINW=2

@@ -1,0 +1,16 @@
+"""The log-variance loss."""
+
+from torch import Tensor
+
+from rarecontrol.controls.neural import Neural
+from rarecontrol.training.batch import Batch, evaluate
+from rarecontrol.training.losses.base import Loss, robust_square
+
+
+class LogVariance(Loss):
+    """Var log w. The optimal control gives every path the same weight."""
+
+    off_policy = True
+
+    def __call__(self, control: Neural, batch: Batch) -> Tensor:
+        return robust_square(evaluate(control, batch).log_weight[None], batch.detour, centred=True)

@@ -1,0 +1,16 @@
+"""The variance loss."""
+
+from torch import Tensor
+
+from rarecontrol.controls.neural import Neural
+from rarecontrol.training.batch import Batch
+from rarecontrol.training.losses.base import Loss
+from rarecontrol.training.losses.cross_entropy import laws_on_batch
+
+
+class Variance(Loss):
+    """log ρ = log Σ optimal²/control: Fleming's risk-sensitive cost, on the batch."""
+
+    def __call__(self, control: Neural, batch: Batch) -> Tensor:
+        optimal, ours = laws_on_batch(control, batch)
+        return (2 * optimal - ours).logsumexp(0)

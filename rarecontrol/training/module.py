@@ -1,0 +1,135 @@
+"""The Lightning module."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from rarecontrol.controls.neural import Neural
+from rarecontrol.controls.variate import NeuralVariate
+from rarecontrol.support import ranks
+from rarecontrol.training.checkpoint import Checkpoint
+from rarecontrol.training.monitor import Monitor
+from rarecontrol.training.soap import Soap
+from rarecontrol.training.supply import Guide, Supply
+from rarecontrol.training.validation import figures, validate_all
+
+_VALIDATIONS = 8
+_LEAST_STEPS_BETWEEN_VALIDATIONS = 192
+_WARM_UP_STEPS = 20
+_COUNTERS = ("step", "elapsed", "typical_norm", "skipped", "candidates")
+
+
+class ControlModule(LightningModule):
+    """One update a step. Between rounds it validates, seeks adversaries and saves its state."""
+
+    def __init__(
+        self, control: Neural | NeuralVariate, supply: Supply, monitor: Monitor, checkpoint: Checkpoint
+    ) -> None:
+        super().__init__()
+        self.field = control.field
+        # The control stays out of the module tree, or DDP would broadcast its tables each step.
+        self.__dict__["control"] = control
+        self.supply, self.settings = supply, supply.settings
+        self.monitor, self.checkpoint = monitor, checkpoint
+        self.optimizer = Soap(self.field.parameters(), self.settings.learning_rate)
+        self.step, self.elapsed, self.progress = 0, 0.0, 0.0
+        self.typical_norm, self.skipped = 0.0, 0
+        self.candidates: list[dict[str, Any]] = []
+        self.seconds, self.ticked = self.settings.seconds, time.monotonic()
+
+    control: Neural | NeuralVariate
+
+    def configure_optimizers(self) -> Soap:
+        return self.optimizer
+
+    def training_step(self, _: Any) -> Tensor:
+        batch = self.supply.batch(self.step, self.progress)
+        loss = self.supply.loss(self.control.on(batch.problem), batch)
+        self.monitor.update(self.step, self.progress, loss)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        schedule = min(1.0, (self.step + 1) / _WARM_UP_STEPS) * (1 - self.progress)
+        optimizer.param_groups[0]["lr"] = self.settings.learning_rate * schedule
+        gradients = [p.grad for p in self.field.parameters() if p.grad is not None]
+        norm = float(torch.nn.utils.get_total_norm(gradients))
+        if not math.isfinite(norm):
+            self.skipped += 1
+            optimizer.zero_grad()
+        elif norm > 0:
+            # The loss falls by orders of magnitude. Scaling by the recent norm lets the
+            # optimiser's memory follow it, and stops one wild path from wrecking the weights.
+            recent = 0.9 * self.typical_norm + 0.1 * min(norm, 3 * self.typical_norm)
+            self.typical_norm = recent or norm
+            for gradient in gradients:
+                gradient /= max(self.typical_norm, norm / 2)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.step += 1
+        self.measure_progress()
+        if self.progress >= 1:
+            self.add_candidate()
+            self.checkpoint.write(self.snapshot())
+            self.trainer.should_stop = True
+        elif self.step % self.supply.round == 0:
+            last = self.candidates[-1]
+            rested = self.step >= last["step"] + _LEAST_STEPS_BETWEEN_VALIDATIONS
+            if rested and int(self.progress * _VALIDATIONS) > last["stage"]:
+                self.add_candidate()
+                self.supply.seek_adversaries()
+            if self.checkpoint.due():
+                self.checkpoint.write(self.snapshot())
+
+    def measure_progress(self) -> None:
+        """From 0 to 1, by whichever budget ends first."""
+        now, steps = time.monotonic(), self.settings.steps
+        self.elapsed, self.ticked = self.elapsed + now - self.ticked, now
+        by_steps = 0.0 if steps is None else (self.step / steps if steps else 1.0)
+        by_time = 0.0 if self.seconds is None else ranks.agree(self.elapsed / self.seconds)
+        self.progress = min(1.0, max(by_steps, by_time))
+
+    @torch.no_grad()
+    def add_candidate(self) -> None:
+        """Validate the control as it is. Ranks use the same paths, and so stay alike."""
+        problem = self.supply.survey.problem
+        weights = validate_all(self.control, problem, self.settings)
+        self.candidates.append(
+            {
+                "stage": int(self.progress * _VALIDATIONS),
+                "step": self.step,
+                "figures": [figures(each) for each in weights],
+                "state": self.learned(),
+            }
+        )
+        bound = self.control.on(problem.with_eps(self.settings.eps[0]))
+        self.monitor.validated(self.step, bound, weights[0])
+
+    def learned(self) -> dict[str, Tensor]:
+        state = self.control.state_dict()
+        return {name: state[name].clone() for name in state if not name.startswith("base.")}
+
+    def adopt(self, learned: dict[str, Tensor]) -> None:
+        self.control.load_state_dict(self.control.state_dict() | learned)
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that the next round depends on. Its paths are drawn from the step number."""
+        return {name: getattr(self, name) for name in _COUNTERS} | {
+            "seconds": self.seconds,
+            "learned": self.learned(),
+            "optimizer": self.optimizer.state_dict(),
+            "adversaries": [list(guide) for guide in self.supply.adversaries],
+        }
+
+    def resume(self, snapshot: dict[str, Any]) -> None:
+        for name in (*_COUNTERS, "seconds"):
+            setattr(self, name, snapshot[name])
+        self.adopt(snapshot["learned"])
+        self.optimizer.load_state_dict(snapshot["optimizer"])
+        device = self.control.problem.device
+        self.supply.adversaries = [
+            Guide(*(part.to(device) for part in guide)) for guide in snapshot["adversaries"]
+        ]

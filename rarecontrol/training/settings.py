@@ -1,0 +1,53 @@
+"""The settings of one training run, checked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from rarecontrol.errors import InputError
+from rarecontrol.support import checks
+from rarecontrol.training.losses import LOSSES
+
+
+@dataclass
+class Settings:
+    """See `rc.train` for the meaning of each."""
+
+    loss: str
+    seconds: float | None
+    steps: int | None
+    seed: int
+    twisted: bool
+    exploration: float
+    anneal: float
+    eps: Sequence[float]
+    width: int
+    depth: int
+    learning_rate: float
+
+    def __post_init__(self) -> None:
+        self.loss = checks.choice("loss", self.loss, LOSSES)
+        if self.seconds is not None:
+            self.seconds = checks.positive("seconds", self.seconds)
+        if self.steps is not None:
+            self.steps = checks.count("steps", self.steps, least=0)
+        self.seed = checks.count("seed", self.seed, least=0)
+        if not isinstance(self.twisted, bool):
+            raise InputError(f"twisted must be true or false; received {self.twisted!r}.")
+        self.exploration = checks.number("exploration", self.exploration)
+        if not 0 <= self.exploration <= 0.9:
+            raise InputError(
+                f"exploration is a share of the paths, from 0 to 0.9; received {self.exploration}."
+            )
+        self.anneal = checks.positive("anneal", self.anneal)
+        levels = self.eps if isinstance(self.eps, Iterable) else [self.eps]
+        self.eps = sorted({checks.positive("eps", eps) for eps in levels})
+        if not self.eps:
+            raise InputError("eps must list at least one noise strength.")
+        self.width = checks.count("width", self.width)
+        self.depth = checks.count("depth", self.depth)
+        self.learning_rate = checks.positive("learning_rate", self.learning_rate)
+        checks.fits_in_memory(
+            f"A network of width {self.width} and depth {self.depth}",
+            self.depth * self.width * (24 * self.width + 1e6),
+            "Lower width or depth.",
+        )

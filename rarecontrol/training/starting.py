@@ -1,0 +1,102 @@
+"""The control that training starts from."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from rarecontrol.controls.base import Potential
+from rarecontrol.controls.expansions import second_order
+from rarecontrol.controls.field import Design, Field
+from rarecontrol.controls.linear import g1
+from rarecontrol.controls.mixture import mixture
+from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
+from rarecontrol.controls.variate import NeuralVariate
+from rarecontrol.errors import InputError
+from rarecontrol.instanton.search import instantons
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support import checks, seeds
+from rarecontrol.training.settings import Settings
+from rarecontrol.training.supply import Supply
+from rarecontrol.training.survey import Survey
+from rarecontrol.training.validation import validate_all
+
+BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
+    "none": lambda problem, twisted: None,
+    "g1": lambda problem, twisted: g1(problem),
+    "g2": lambda problem, twisted: second_order(problem, instantons(problem)[0], twisted, True),
+    "mixture": mixture,
+}
+
+# In few dimensions a network learns the whole potential faster than it learns to undo an
+# expansion's errors, unless those are already small. In many, any usable expansion helps.
+_GOOD_EXPANSION = 0.3
+_USABLE_EXPANSION = 5.0
+_FEW_DIMENSIONS = 2
+
+
+def checked_base(base: str | Potential | None) -> str | Potential:
+    if isinstance(base, Potential):
+        return base
+    return checks.choice("base", "none" if base is None else base, ["auto", *BASES])
+
+
+def choose_base(
+    base: str | Potential, survey: Survey, settings: Settings
+) -> tuple[Potential | None, Potential | None]:
+    """The base, and an expansion that "auto" passed over but that the result must still beat."""
+    problem = survey.problem
+    if isinstance(base, Potential):
+        return base.on(problem), None
+    if base != "auto":
+        return BASES[base](problem, settings.twisted), None
+    if not survey.instantons or not survey.instantons[0].regular:
+        return None, None
+    expansion = mixture(problem.with_eps(settings.eps[-1]), settings.twisted).on(problem)
+    error = max(weights.rel_error for weights in validate_all(expansion, problem, settings))
+    # The edge of a sharp event is hard to learn, and the expansion has it in closed form.
+    easy = problem.sde.dimension <= _FEW_DIMENSIONS and not isinstance(problem, TailProbability)
+    good = error < (_GOOD_EXPANSION if easy else _USABLE_EXPANSION)
+    return (expansion, None) if good else (None, expansion)
+
+
+def suited_to(base: Potential | None, survey: Survey) -> Survey:
+    """Without a second-order base, a tail's edge is softened so that a network can fit it."""
+    problem = survey.problem
+    if not isinstance(problem, TailProbability) or (base is not None and not base.quadratic):
+        return survey
+    softened = problem.with_eps(problem.eps)
+    pushes = [float(path.drive[-1].norm()) for path in survey.instantons]
+    softened.steepest = 4 * max([math.sqrt(2 * survey.action / survey.duration), *pushes])
+    return replace(survey, problem=softened)
+
+
+def untrained(
+    base: Potential | None, network: nn.Module | None, survey: Survey, settings: Settings
+) -> Neural | NeuralVariate:
+    problem, seed = survey.problem, seeds.derive(settings.seed, "weights")
+    sde = problem.sde
+    if isinstance(problem, MeanExitTime):
+        if base is not None:
+            raise InputError("A mean exit time trains a control variate, which takes no base.")
+        design = Design(1, 0, settings.width, settings.depth, False, survey.duration)
+        return NeuralVariate(problem, Field(problem, design, network, seed))
+    local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
+    size = SIZE * math.sqrt(settings.eps[0] * survey.action)
+    twists = twist_count(sde.noise_dimension)
+    design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, local, size)
+    field = Field(problem, design, network, seed)
+    return Neural(problem, base, field, settings.twisted, settings.eps, problem.dt)
+SIZE=1.0
+
+def frame(field: Field, supply: Supply) -> None:
+    """Centre and scale the network's input on where exploring paths go."""
+    batch = supply.draw(supply.settings.eps[-1], 0.9, torch.Generator().manual_seed(0))
+    points = batch.states[1:][batch.running]
+    low, high = points[:: 1 + len(points) // 20_000].quantile(points.new_tensor([0.02, 0.98]), dim=0)
+    field.centre.copy_((low + high) / 2)
+    field.spread.copy_(((high - low) / 4).clamp(min=1e-6 * float((high - low).max()) + 1e-30))

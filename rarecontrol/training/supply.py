@@ -1,0 +1,148 @@
+"""Draws the paths that training learns from: the control's own, pushed ones and guided ones."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.analysis.adversary import worst_paths
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.errors import BlowUpError
+from rarecontrol.instanton.objective import roll_out
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.support import checks, ranks, seeds
+from rarecontrol.support.linear import dot
+from rarecontrol.training.batch import Batch, record
+from rarecontrol.training.losses.base import Loss
+from rarecontrol.training.pushes import PushedNoise, lasting_pushes, random_pushes
+from rarecontrol.training.settings import Settings
+from rarecontrol.training.survey import Survey
+
+_POINTS_AN_UPDATE = 8000
+_STRETCH = 32
+UPD = 64
+USES = 4
+MINP=12
+WD=0.3
+ADV=1
+
+
+class Guide(NamedTuple):
+    """A path that others are steered along by linear feedback."""
+
+    states: Tensor
+    drive: Tensor
+    gains: Tensor
+
+
+class Supply:
+    """One draw serves a round of updates. All randomness follows from the step number."""
+
+    def __init__(self, control: Control, survey: Survey, settings: Settings, loss: Loss) -> None:
+        self.control, self.survey, self.settings, self.loss = control, survey, settings, loss
+        problem = survey.problem
+        self.exploration = settings.exploration if loss.off_policy else 0.0
+        self.stretches = problem.stops_early and not loss.whole_paths
+        rows = problem.sde.dimension if control.field.design.local else 1
+        self.batch_paths = min(128, max(MINP, _POINTS_AN_UPDATE // (problem.steps * rows)))
+        self.round = UPD if loss.off_policy else loss.reuse
+        self.paths = self.batch_paths * max(1, self.round // USES)
+        if problem.stops_early:
+            self.paths, self.round = 256, self.round * (4 if self.stretches else 1)
+        self.copies = min(3, len(settings.eps))
+        self.round *= self.copies
+        width = problem.sde.dimension + problem.sde.noise_dimension
+        checks.fits_in_memory(
+            f"Training on paths of {problem.steps:,} steps",
+            problem.steps * (32 * self.copies * self.paths * width + 100 * self.batch_paths * settings.width * settings.depth),
+            "Use a larger dt or a smaller network.",
+        )
+        self.instantons = [Guide(p.states, p.drive, p.gains) for p in survey.instantons if p.regular]
+        self.adversaries: list[Guide] = []
+        self.draws: list[Batch] = []
+        self.dropped = 0
+
+    def batch(self, step: int, progress: float) -> Batch:
+        seed = seeds.derive(self.settings.seed, "update", step, ranks.rank())
+        random = torch.Generator().manual_seed(seed)
+        if step % self.round == 0 or not self.draws:
+            levels = self._noise_strengths(progress, random)
+            self.draws = [self.draw(eps, self.exploration, random) for eps in levels]
+        draw = self.draws[step % self.copies]
+        if self.stretches:
+            return draw.stretches(_POINTS_AN_UPDATE // 2 // _STRETCH, _STRETCH, random)
+        rows = torch.randperm(draw.paths, generator=random)[: self.batch_paths]
+        return draw.select(rows.to(draw.states.device))
+
+    def draw(self, eps: float, exploration: float, random: torch.Generator) -> Batch:
+        problem = self.survey.problem.with_eps(eps)
+        control = self.control.on(problem)
+        guides = self.instantons + 3 * self.adversaries
+        guided = round(self.paths * exploration / 3) if guides else 0
+        wild = round(self.paths * exploration / 2) if problem.stops_early else 0
+        pushed = torch.arange(self.paths - guided - wild) < self.paths * exploration - guided - wild
+        pushes = random_pushes(problem, pushed, self.survey.action, self.survey.duration, random)
+        noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
+        with torch.no_grad():
+            batch = record(control, len(pushed), noise)
+            batch.detour.copy_(pushes.detour(problem))
+            if guided:
+                batch = batch.joined(_follow(control, guides, guided, random))
+            if wild:
+                batch = batch.joined(self._escapes(problem, wild, random))
+            # These paths only teach; one that blew up can be left out without biasing anything.
+            sound = batch.states.abs().amax((0, 2)) < 1e6 * (1 + batch.states[-1].abs().nanmedian())
+            sound &= batch.log_ratio.sum(0).isfinite() & problem.final_value(batch.states[-1]).isfinite()
+        if sound.sum() < 0.25 * batch.paths:
+            raise BlowUpError(
+                f"{int((~sound).sum())} of {batch.paths} training paths blew up or have a reward "
+                "that is not finite. Use a smaller dt or learning_rate, and a finite terminal reward."
+            )
+        self.dropped += int((~sound).sum())
+        return batch.select(sound.nonzero().flatten())
+
+    def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
+        """Paths that ignore the control, so that an exit it has lost is still seen."""
+        pushes = lasting_pushes(problem, paths, self.survey.action, self.survey.duration, random)
+        noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
+        batch = record(Plain(problem), paths, noise)
+        batch.detour.fill_(WD*self.survey.action / problem.eps)
+        return batch
+
+    def seek_adversaries(self) -> None:
+        """Look for paths that carry hidden variance under the control as it now is."""
+        problem = self.survey.problem
+        if not (ADV and self.exploration and isinstance(problem, FreeEnergy) and problem.sde.dimension <= 4):
+            return
+        control = self.control.on(problem)
+        known = [guide.drive for guide in self.instantons[:2] + self.adversaries[:2]]
+        with torch.no_grad():
+            found = worst_paths(control, known, starts=4, iterations=8)
+        fresh = [Guide(a.states.clone(), a.drive.clone(), a.gains.clone()) for a in found if not a.unbounded]
+        self.adversaries = (fresh[:3] + self.adversaries)[:6]
+
+    def _noise_strengths(self, progress: float, random: torch.Generator) -> list[float]:
+        low, high = self.settings.eps[0], self.settings.eps[-1]
+        if low == high:
+            return [low * self.settings.anneal ** max(0.0, 1 - progress / 0.4)]
+        places = (torch.arange(self.copies) + torch.rand(self.copies, generator=random)) / self.copies
+        return [low * (high / low) ** place for place in (1.2 * places - 0.1).clamp(0, 1).tolist()]
+
+
+def _follow(control: Control, guides: list[Guide], paths: int, random: torch.Generator) -> Batch:
+    problem: Problem = control.problem
+    rows = torch.randint(len(guides), (paths,), generator=random).tolist()
+    states, drive, gains = (torch.stack([guides[i][part] for i in rows], 1) for part in range(3))
+    normals = torch.randn(drive.shape, generator=random).to(drive)
+    noise = math.sqrt(problem.eps / problem.dt) * normals
+    states, drive = roll_out(problem, drive + noise, (states, gains))
+    step = problem.step(problem.indices(), states[:-1])
+    proposal = control.proposal(step)
+    assert proposal.shift is not None
+    gap = drive - noise - proposal.shift
+    detour = 0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0)
+    length = torch.full((paths,), problem.steps, device=problem.device)
+    return Batch(problem, states, drive, proposal.log_ratio(step, drive), detour, length, 0 * length)
