@@ -1,9 +1,19 @@
+"""Rare-event quantities of small-noise SDEs, by importance sampling.
+
+The names below are the public interface. Everything in the subpackages may change.
+"""
+
+from rarecontrol.analysis.exact.exact import exact, optimal
+from rarecontrol.analysis.orders import orders
+from rarecontrol.analysis.supersolution import supersolution
+from rarecontrol.analysis.sva import sva
 from rarecontrol.controls.cubic import g3
 from rarecontrol.controls.custom import potential, reversed_potential, subsolution
 from rarecontrol.controls.expansions import g2
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.storage import load
+from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
 from rarecontrol.instanton.search import asymptotics
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
@@ -11,13 +21,41 @@ from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.tail import TailProbability
+from rarecontrol.sampling.adversary import adversary
 from rarecontrol.sampling.estimate import estimate
 from rarecontrol.sampling.result import Result
-from rarecontrol.controls.variate import control_variate
-from rarecontrol.training.train import train
-from rarecontrol.analysis.adversary import adversary
-from rarecontrol.analysis.exact.exact import exact, optimal
-from rarecontrol.analysis.sva import sva
-from rarecontrol.analysis.orders import orders
-from rarecontrol.analysis.supersolution import supersolution
 from rarecontrol.training.solve import solve
+from rarecontrol.training.train import train
+
+__all__ = [
+    "SDE",
+    "Committor",
+    "ExitProbability",
+    "FreeEnergy",
+    "MeanExitTime",
+    "RareControlError",
+    "RareControlWarning",
+    "Result",
+    "RiskSensitive",
+    "TailProbability",
+    "adversary",
+    "asymptotics",
+    "control_variate",
+    "estimate",
+    "exact",
+    "g1",
+    "g2",
+    "g3",
+    "load",
+    "mixture",
+    "named_problem",
+    "optimal",
+    "orders",
+    "potential",
+    "reversed_potential",
+    "solve",
+    "subsolution",
+    "supersolution",
+    "sva",
+    "train",
+]

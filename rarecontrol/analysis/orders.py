@@ -31,7 +31,9 @@ class Orders:
 
 def fitted_order(eps: Sequence[float], values: Sequence[float | None]) -> float:
     """The slope on log–log axes, over the values that are positive and finite."""
-    points = [(e, v) for e, v in zip(eps, values, strict=True) if v is not None and 0 < v < math.inf]
+    points = [
+        (e, v) for e, v in zip(eps, values, strict=True) if v is not None and 0 < v < math.inf
+    ]
     if len({e for e, _ in points}) < 2:
         return math.nan
     return float(np.polyfit(*np.log(points).T, deg=1)[0])  # type: ignore[call-overload]

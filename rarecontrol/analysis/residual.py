@@ -68,5 +68,7 @@ def residual(
         columns = gap.T[None] if shared else gap.unsqueeze(-1)
         whitened = torch.linalg.solve_triangular(factor, columns, upper=False)
         gain = torch.where(failed == 0, whitened.square().sum(-2).flatten(), gain)
-        volume = torch.where(failed == 0, -2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1), trace)
+        volume = torch.where(
+            failed == 0, -2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1), trace
+        )
     return change + 0.5 * (gain - dot(shift, shift)), 0.5 * step.eps / step.dt * volume

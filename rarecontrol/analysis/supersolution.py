@@ -19,6 +19,7 @@ from rarecontrol.sampling.sampler import checked_outcome
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.threads import one_thread_an_operation
 
 _TOLERANCE = 1e-4
 
@@ -48,6 +49,7 @@ class Supersolution:
 
 
 @entry_point
+@one_thread_an_operation()
 def supersolution(
     problem: Problem,
     control: Control | Callable[..., Tensor] | None,
@@ -67,7 +69,9 @@ def supersolution(
     def watch(move: Transition) -> None:
         k = move.k * ratio
         step = fine.problem.step(problem.index(k), move.step.x)
-        noiseless, noisy = residual(fine, k, step, fine.proposal(step), move.drive.roll(1, 0).sign())
+        noiseless, noisy = residual(
+            fine, k, step, fine.proposal(step), move.drive.roll(1, 0).sign()
+        )
         both = torch.stack([noiseless, noiseless + noisy])
         if problem.stops_early:
             both = torch.where(StoppedState(*move.before).ending == 0, both, -math.inf)
@@ -75,7 +79,9 @@ def supersolution(
 
     size, weights, gap, longest = chunk_size(problem), Weights(), -math.inf, problem.horizon or 0.0
     for chunk, first in enumerate(range(0, paths, size)):
-        state = simulate(bound, min(size, paths - first), Noise(problem, seed, chunk), observer=watch)
+        state = simulate(
+            bound, min(size, paths - first), Noise(problem, seed, chunk), observer=watch
+        )
         outcome = checked_outcome(problem, state)
         weights += Weights.of(outcome)
         gap = max(gap, _final_gap(bound, state, problem.eps * (outcome.log_size - state[1])))

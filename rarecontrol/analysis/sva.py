@@ -22,6 +22,7 @@ from rarecontrol.sampling.sampler import checked_outcome
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.progress import progress_bar
+from rarecontrol.support.threads import one_thread_an_operation
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class SVA:
 
 
 @entry_point
+@one_thread_an_operation()
 def sva(
     problem: Problem,
     control: Control | Callable[..., Tensor] | None = None,
@@ -127,7 +129,9 @@ def _measure(control: Control, paths: int, noise: Noise, sums: Tensor) -> Tensor
         if problem.stops_early:
             running = StoppedState(*move.before).ending == 0
             r = torch.where(running, r, 0.0)
-            ending = running if ending is not None else running & (StoppedState(*move.after).ending > 0)
+            ending = (
+                running if ending is not None else running & (StoppedState(*move.after).ending > 0)
+            )
         integral.index_add_(0, move.paths, problem.dt * r)
         sums[move.k] += torch.stack([running.sum(), r.sum(), r.square().sum()])
         if ending is not None and ending.any():

@@ -76,6 +76,8 @@ class Control(nn.Module, ABC):
         check_problem(problem)
         # Kept out of the module tree: the problem is no part of a control's state.
         self.__dict__["problem"] = problem
+        # The verdict's cache of the adversary's answers, shared with the copies that `on` makes.
+        self.predicted_log_rho: dict[Any, float | None] = {}
 
     @abstractmethod
     def proposal(self, step: Step) -> Proposal:

@@ -84,7 +84,9 @@ def g3(problem: Problem, twisted: bool = True) -> Cubic:
     tables = quadratic_tables(path)
     cubic, correction = third_order(path)
     sigma = problem.step(problem.indices()[:, 0], path.states[:-1]).sigma.matrix()
-    carry = torch.eye(sde.dimension).to(sigma) + problem.dt * sigma @ sigma.mT @ tables["hessian_ahead"]
+    carry = (
+        torch.eye(sde.dimension).to(sigma) + problem.dt * sigma @ sigma.mT @ tables["hessian_ahead"]
+    )
     first, second, third = (
         float(table.flatten(1).norm(dim=1).max()) for table in (path.momentum, path.hessian, cubic)
     )

@@ -25,6 +25,7 @@ class Design:
     depth: int
     local: bool
     size: float  # of the value, for a network output of 1
+    centres: int = 1  # of the input: one, or one for each step
 
 
 class Field(nn.Module):
@@ -38,10 +39,12 @@ class Field(nn.Module):
     spread: Tensor
     strength: Tensor
 
-    def __init__(self, problem: Problem, design: Design, custom: nn.Module | None, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, design: Design, custom: nn.Module | None, seed: int
+    ) -> None:
         super().__init__()
         x0, self.design = problem.sde.x0, design
-        self.register_buffer("centre", x0.clone())
+        self.register_buffer("centre", x0.repeat(design.centres, 1))
         self.register_buffer("spread", torch.ones_like(x0))
         self.register_buffer("strength", x0.new_ones(()))
         with seeds.seeded(seed):
@@ -49,9 +52,13 @@ class Field(nn.Module):
             self.network = DefaultNetwork(*sizes, design.local).to(x0.device)
         self.custom = None if custom is None else CustomNetwork(custom, problem)
 
-    def forward(self, features: Tensor, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, its gradient in x, and the twists."""
-        z = ((x - self.centre) / self.spread).float()
+    def forward(
+        self, features: Tensor, t: Tensor, x: Tensor, k: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, its gradient in x, and the twists. A moving centre needs the step k."""
+        z = (
+            (x - (self.centre[k] if self.design.centres > 1 else self.centre[0])) / self.spread
+        ).float()
         value, slope, twists = self.network(features.float(), z)
         size = self.strength * self.design.size
         if self.custom is None:
@@ -71,7 +78,9 @@ class Field(nn.Module):
                 "This control was trained with your own network, whose code is not in the file. "
                 "Pass a fresh one of the same design: rc.load(path, problem, network=MyNetwork())."
             )
-        field = cls(problem, Design(**saved["design"]), network if saved["custom"] else None, seed=0)
+        field = cls(
+            problem, Design(**saved["design"]), network if saved["custom"] else None, seed=0
+        )
         field.load_state_dict(saved["state"])
         return field.requires_grad_(False)
 
@@ -100,6 +109,8 @@ class CustomNetwork(nn.Module):
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         batch, dtype = x.shape[:-1], next(self.module.parameters()).dtype
         times, rows = t.expand(batch).reshape(-1, 1).to(dtype), x.reshape(-1, x.shape[-1]).to(dtype)
-        output = self.module(times, rows) if self.separate else self.module(torch.cat([times, rows], -1))
+        output = (
+            self.module(times, rows) if self.separate else self.module(torch.cat([times, rows], -1))
+        )
         result: Tensor = output.reshape(batch).to(x)
         return result

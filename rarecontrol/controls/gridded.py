@@ -28,7 +28,9 @@ class Gridded(Control):
         super().__init__(problem)
         for name, value in (("table", table), ("to_grid", to_grid), ("origin", origin)):
             self.register_buffer(name, value.to(problem.device))
-        self.register_buffer("diagonals", diagonal_axes(problem.sde.noise_dimension).to(self.origin), False)
+        self.register_buffer(
+            "diagonals", diagonal_axes(problem.sde.noise_dimension).to(self.origin), False
+        )
 
     def proposal(self, step: Step) -> Proposal:
         m, (_, rows, columns, fields) = self.problem.sde.noise_dimension, self.table.shape

@@ -89,4 +89,8 @@ class DefaultNetwork(nn.Module):
         parts, slopes = self.local(silu(clock.unsqueeze(-2) + self.identity), z.unsqueeze(-1))
         if self.local_twists:
             twists = _DENSE_SHARE * twists + parts[..., 1]
-        return _DENSE_SHARE * value + parts[..., 0].sum(-1), _DENSE_SHARE * slope + slopes[..., 0], twists
+        return (
+            _DENSE_SHARE * value + parts[..., 0].sum(-1),
+            _DENSE_SHARE * slope + slopes[..., 0],
+            twists,
+        )

@@ -13,7 +13,8 @@ from rarecontrol.problems.base import Problem, Step
 from rarecontrol.support.linear import Scale, compose, diagonal_axes, stretch_and_shear
 
 CLOCK_FEATURES = 7
-_LARGEST_LOG_TWIST = 0.8
+# Bounds on the logs of a twist. Under half the noise's variance, the weights' can be infinite.
+_WIDEST, _NARROWEST, _LARGEST_SHEAR = 0.8, 0.3, 0.1
 
 
 def twist_count(noise_dimension: int) -> int:
@@ -50,13 +51,15 @@ class Neural(Potential):
         self.eps, self.dt, self.on_grid = sorted(eps), dt, not problem.stops_early
         self.register_buffer("diagonals", diagonal_axes(m).to(x0))
         self.register_buffer("eps_nodes", x0.new_tensor(self.eps))
-        self.register_buffer("offsets", x0.new_zeros(problem.steps if self.on_grid else 1, len(eps)))
+        self.register_buffer(
+            "offsets", x0.new_zeros(problem.steps if self.on_grid else 1, len(eps))
+        )
         times = problem.indices(len(self.offsets))[:, 0].to(x0) * problem.dt
         self.register_buffer("clock", self._clock(times).float())
         self.cost = 15 + 20 * field.design.local * len(x0) ** 0.25 + (base.cost if base else 0)
 
     def outlook(self, step: Step, twisted: bool | None = None) -> Outlook:
-        value, momentum, twists = self.field(self._features(step), step.t, step.y)
+        value, momentum, twists = self.field(self._features(step), step.t, step.y, step.k)
         value = value + self._offset(step)
         scale = self._twist(twists, step.dt) if self.twisted or twisted else None
         if self.base is None:
@@ -88,7 +91,11 @@ class Neural(Potential):
 
     def _twist(self, outputs: Tensor, dt: float) -> Scale | None:
         # The best twist is of order dt, whatever the grid that the control is used on.
-        logs = _LARGEST_LOG_TWIST * (0.1 * dt / self.dt * outputs).tanh()
+        logs, m = 0.08 * dt / self.dt * outputs, self.problem.sde.noise_dimension
+        limit = torch.where(logs > 0, _WIDEST, _NARROWEST)
+        if logs.shape[-1] > m:
+            limit = torch.cat([limit[..., :m], torch.full_like(limit[..., m:], _LARGEST_SHEAR)], -1)
+        logs = limit * (logs / limit).tanh()
         return stretch_and_shear(logs, self.diagonals)
 
     def _offset(self, step: Step) -> Tensor:
@@ -109,6 +116,8 @@ class Neural(Potential):
     @classmethod
     def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
         base = None if saved["base"] is None else unpack(problem, saved["base"])
-        control = cls(problem, base, Field.restore(problem, saved["field"], network), **saved["options"])
+        control = cls(
+            problem, base, Field.restore(problem, saved["field"], network), **saved["options"]
+        )
         control.offsets.copy_(saved["offsets"])
         return control

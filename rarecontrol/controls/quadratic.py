@@ -69,7 +69,9 @@ class Quadratic(Tabulated):
         if not self.twisted:
             return None
         k = step.k
-        return MatrixScale(self.factor[k], self.inverse_factor[k], self.slope_to_go[k] - self.slope_to_go[1:][k])
+        return MatrixScale(
+            self.factor[k], self.inverse_factor[k], self.slope_to_go[k] - self.slope_to_go[1:][k]
+        )
 
     def _excess(self, bend: Tensor) -> Tensor:
         return (bend / (10 * self.problem.sde.eps_tensor + (self.tame or 0.0))).square()

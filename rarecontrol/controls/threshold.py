@@ -88,7 +88,8 @@ def threshold_tables(path: Instanton) -> dict[str, Tensor]:
     spread = spread.clamp(min=1e-3 * float(spread[spread > 0].min()))
     return tables | {
         "normal": normal,
-        "normal_ahead": normal[1:] + problem.dt * matvec(tables["hessian_ahead"], sigma.apply(reach)),
+        "normal_ahead": normal[1:]
+        + problem.dt * matvec(tables["hessian_ahead"], sigma.apply(reach)),
         "level_hessian": torch.stack(curvatures[::-1]),
         "spread": spread,
         "axis": torch.nn.functional.normalize(whitened, dim=-1, eps=1e-300),

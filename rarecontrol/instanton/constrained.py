@@ -14,7 +14,9 @@ class NotRareError(InstantonError):
     """The event happens without any noise."""
 
 
-def constrained_optima(problem: TailProbability, starts: int, bonus: Bonus | None = None) -> list[Instanton]:
+def constrained_optima(
+    problem: TailProbability, starts: int, bonus: Bonus | None = None
+) -> list[Instanton]:
     height = problem.level.height
     drives = trial_drives(Objective(problem, height))
     heights = height(roll_out(problem, drives)[0][-1])
@@ -42,12 +44,16 @@ def constrained_optima(problem: TailProbability, starts: int, bonus: Bonus | Non
     return sorted(found, key=lambda path: -path.value)
 
 
-def _lagrangian(problem: TailProbability, multiplier: float, penalty: float, bonus: Bonus | None) -> Objective:
+def _lagrangian(
+    problem: TailProbability, multiplier: float, penalty: float, bonus: Bonus | None
+) -> Objective:
     height = problem.level.height
     return Objective(problem, lambda x: (multiplier - 0.5 * penalty * height(x)) * height(x), bonus)
 
 
-def _meet_constraint(problem: TailProbability, ascent: Ascent, penalty: float, bonus: Bonus | None) -> Instanton | None:
+def _meet_constraint(
+    problem: TailProbability, ascent: Ascent, penalty: float, bonus: Bonus | None
+) -> Instanton | None:
     multiplier = 0.0
     for attempt in range(25):
         gap = float(problem.level.height(ascent.states[-1]))
@@ -56,7 +62,9 @@ def _meet_constraint(problem: TailProbability, ascent: Ascent, penalty: float, b
         if abs(multiplier * gap) < 1e-9 * cost:
             break
         penalty *= 10 if attempt < 2 else 1
-        ascents = ascend(_lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8)
+        ascents = ascend(
+            _lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8
+        )
         if not ascents or not ascents[0].converged:
             return None
         ascent = ascents[0]

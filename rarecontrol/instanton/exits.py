@@ -34,7 +34,9 @@ def _routes(problem: StoppedProblem, duration: float) -> list[ExitRoute]:
     ratio = math.ceil(duration / problem.dt / _COARSE_STEPS)
     steps = max(1, int(duration / problem.dt / ratio))
     target, *avoided = problem.levels
-    coarse = TailProbability(problem.sde, target.height, steps * ratio * problem.dt, ratio * problem.dt)
+    coarse = TailProbability(
+        problem.sde, target.height, steps * ratio * problem.dt, ratio * problem.dt
+    )
     fine = problem.with_horizon(steps * ratio)
     routes = []
     for path in instantons(coarse):

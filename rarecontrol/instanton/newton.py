@@ -55,7 +55,7 @@ def ascend(
         done = (residual < tolerance) | stuck
         # Beyond its stable range an Euler step amplifies x, and any reward can be had.
         stable = local.transition.diagonal(dim1=-2, dim2=-1).amin((0, -1)) > -1.5
-        stable |= iteration == 0
+        stable |= (value <= limit) & (iteration == 0)
         for i in (done & stable).nonzero().flatten().tolist():
             converged = bool(residual[i] < tolerance**0.5)
             figures = float(value[i]), float(residual[i]), converged, bool(value[i] > limit)
@@ -81,7 +81,9 @@ def ascend(
         drive = torch.where(better[:, None], used[:, column], drive)
         gains = torch.where(better[:, None, None], model.gains[:, rung, starts], gains)
         shortened = torch.where(pick >= len(ladder), 4.0, 1.0)
-        damping = torch.where(better, ladder[rung, starts] * shortened, 100 * damping.clamp(min=0.01))
+        damping = torch.where(
+            better, ladder[rung, starts] * shortened, 100 * damping.clamp(min=0.01)
+        )
         value = objective.value(states, drive)
     return sorted(ended, key=lambda ascent: -ascent.value)
 

@@ -82,7 +82,12 @@ class Objective:
         first = gradient(reward + dot(momentum[1:], moved), point, graph=True)
         residual = (first.detach()[..., d:].square().sum((0, -1)) / self.problem.dt).sqrt()
         return Derivatives(
-            transition, slope, jacobian(first, point), momentum, jacobian(final_slope, end), residual
+            transition,
+            slope,
+            jacobian(first, point),
+            momentum,
+            jacobian(final_slope, end),
+            residual,
         )
 
 

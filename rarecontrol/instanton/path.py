@@ -85,7 +85,9 @@ class Instanton:
     def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
         """Fixed random paths of twisted g2, or of g1 if there is none: states, drives, log dP/dQ."""
         n, m = self.drive.shape
-        normals = torch.randn(n, paths, m, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        normals = torch.randn(
+            n, paths, m, generator=torch.Generator().manual_seed(0), dtype=torch.float64
+        )
         normals, size = normals.to(self.drive), math.sqrt(problem.eps / problem.dt)
         noise, feedback, log_det = normals, None, 0.0
         if self.regular:

@@ -15,6 +15,7 @@ from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.threads import one_thread_an_operation
 
 
 class UnboundedError(InstantonError):
@@ -78,10 +79,13 @@ def global_optima(objective: Objective, tolerance: float = 1e-10) -> list[Instan
 
 
 @entry_point
+@one_thread_an_operation()
 def _search(problem: Problem) -> list[Instanton]:
     width = problem.sde.dimension + problem.sde.noise_dimension
     size = 8 * problem.steps * (12 * start_count(problem) * width**2 + 2000 * width)
-    checks.fits_in_memory("The instanton search", size, "Use a larger dt, or train with base='none'.")
+    checks.fits_in_memory(
+        "The instanton search", size, "Use a larger dt, or train with base='none'."
+    )
     if isinstance(problem, TailProbability):
         found = constrained_optima(problem, start_count(problem))
     else:

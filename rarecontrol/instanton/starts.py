@@ -35,7 +35,9 @@ def trial_drives(objective: Objective, sizes: int = 33) -> Tensor:
     slope = value_and_gradient(objective.terminal, end)[1].nan_to_num(0, 0, 0)
     uphill = sde.sigma(end.new_tensor(problem.horizon), end).transposed(slope)
     axes = torch.eye(m).to(end) if m <= 4 else normal(2, m)
-    directions = torch.cat([uphill, axes, torch.ones_like(uphill), normal(2, m)] if m > 1 else [axes])
+    directions = torch.cat(
+        [uphill, axes, torch.ones_like(uphill), normal(2, m)] if m > 1 else [axes]
+    )
     directions = torch.nn.functional.normalize(torch.cat([directions, -directions]), dim=-1)
 
     clock = ((torch.arange(n) + 0.5) / n).to(end)
@@ -53,6 +55,12 @@ def varied_starts(objective: Objective, drives: Tensor, count: int) -> Tensor:
     """The zero drive, the best trial, then the worthwhile trials farthest from those chosen."""
     states, _ = roll_out(objective.problem, drives)
     value, cost = objective.value(states, drives), action(objective.problem, drives)
+    drifted = objective.problem.step(objective.problem.indices(), states[:-1]).y
+    # A push that makes the Euler step explode earns any reward, and says nothing of the SDE.
+    size = states[:-1].abs().amax(-1) + states[:, 0].abs().max() + 1
+    value = torch.where(
+        ((drifted - states[:-1]).abs().amax(-1) < 2 * size).all(0), value, -torch.inf
+    )
     earned = (value + cost - value[0].nan_to_num(0, 0, 0)).nan_to_num(neginf=-1e300)
     best = int(value.argmax())
     worthwhile = value.isfinite() & (cost <= 6 * torch.maximum(earned, cost[best]).clamp(min=1e-4))

@@ -92,7 +92,7 @@ class UserFunction(nn.Module):
 
     def _first_call(self, points: Tensor) -> Tensor:
         failure: Exception | None = None
-        for self.promotes in (False, True):  # noqa: B020
+        for self.promotes in (False, True):
             try:
                 values = self._call(points.new_zeros(()), points.clone())
             except Exception as error:
@@ -123,9 +123,7 @@ class UserFunction(nn.Module):
         self, values: Tensor, points: Tensor, shape: tuple[int | None, ...]
     ) -> tuple[int, ...]:
         received = tuple(values.shape)
-        known = tuple(
-            size if size is not None else (received or (1,))[-1] for size in shape
-        )
+        known = tuple(size if size is not None else (received or (1,))[-1] for size in shape)
         if received not in ((len(points), *known), known, ()) or (None in shape and not received):
             expected = ", ".join(["...", *(str(size or "m") for size in shape)])
             raise InputError(

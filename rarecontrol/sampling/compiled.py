@@ -100,7 +100,9 @@ def _trace(function: Callable[..., State], example: list[Tensor]) -> fx.GraphMod
         return tuple(part.contiguous() for part in function(*inputs))
 
     traced = make_fx(
-        lambda inputs: with_fixed_sizes(*inputs), tracing_mode="symbolic", _allow_non_fake_inputs=True
+        lambda inputs: with_fixed_sizes(*inputs),
+        tracing_mode="symbolic",
+        _allow_non_fake_inputs=True,
     )(example)
     traced.graph.set_codegen(fx.graph.CodeGen())
     traced.graph.eliminate_dead_code()

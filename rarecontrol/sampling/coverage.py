@@ -4,7 +4,6 @@ import math
 import warnings
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control

@@ -5,7 +5,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -19,6 +18,7 @@ from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks, ranks
 from rarecontrol.support.progress import progress_bar
+from rarecontrol.support.threads import one_thread_an_operation
 
 Item = TypeVar("Item")
 
@@ -56,10 +56,12 @@ class Sampler:
     ) -> None:
         self.control = control
         self.dtype = PRECISIONS[checks.choice("noise precision", noise, PRECISIONS)]
-        self.threads = torch.get_num_threads() if threads is None else checks.count("threads", threads)
+        self.threads = (
+            torch.get_num_threads() if threads is None else checks.count("threads", threads)
+        )
         if control.problem.device.type != "cpu":
             self.threads = 1
-        with _one_thread_an_operation():
+        with one_thread_an_operation():
             self.kernel = compile_kernel(control, self.dtype) if compile else None
 
     def draw(self, paths: int, seed: int) -> Weights:
@@ -82,7 +84,7 @@ class Sampler:
         # Small eager operations hold the interpreter's lock, so threads would only queue.
         light = self.kernel is None and work(self.control, size, 1) < 40_000
         total: Weights | BlowUpError = Weights()
-        with _one_thread_an_operation(), progress_bar("sampling", paths, "path") as bar:
+        with one_thread_an_operation(), progress_bar("sampling", paths, "path") as bar:
             try:
                 for weights in _in_order(run, mine, 1 if light else self.threads, abandoned):
                     assert isinstance(total, Weights)
@@ -106,17 +108,6 @@ def repays_compilation(control: Control, paths: int) -> bool:
     # How long paths run is unknown, and testing the boundaries triples the cost of a step.
     steps = min(problem.steps, 3 / problem.dt)
     return 3 * work(control, paths, steps) >= WORTH_COMPILING
-
-
-@contextmanager
-def _one_thread_an_operation() -> Iterator[None]:
-    """Threads take whole chunks, so no sum depends on how many there are."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _in_order(

@@ -4,23 +4,29 @@ The thresholds are checked by experiments/calibration.py.
 """
 
 import math
+import warnings
 
 from rarecontrol.controls.base import Control
+from rarecontrol.errors import InstantonError
 from rarecontrol.problems.exits import RiskSensitive
+from rarecontrol.sampling.adversary import adversary, adversary_is_cheap
 from rarecontrol.sampling.coverage import check_coverage
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
 
 LEAST_EFFECTIVE_PATHS = 100
-LARGEST_PARETO_SHAPE = 0.7
-# The skewness of the mean itself. The normal interval's error is about a tenth of its square.
+# The skewness of the mean itself. Beyond this the normal interval is poor whatever the tail.
 LARGEST_SKEWNESS = 0.5
+# A tail counts as heavy when its Pareto shape and the mean's skewness both pass these limits.
+# The shape alone ignores size: a long tail on nearly equal weights harms nothing. Sampled shapes
+# are too low where the variance is really hidden, so the limits depend on what the adversary says.
+HEAVY_TAIL = {True: (0.3, 0.05), None: (0.5, 0.13), False: (0.7, 0.15)}
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
 _ROUNDING = 1e-13
 
 
-def doubts(weights: Weights) -> list[str]:
-    """What the weights alone hold against their own error bar."""
+def doubts(control: Control, weights: Weights) -> list[str]:
+    """What the weights hold against their own error bar."""
     reasons = []
     if weights.cut_off:
         reasons.append(
@@ -39,13 +45,15 @@ def doubts(weights: Weights) -> list[str]:
         )
     if weights.rel_error < 1e-8:
         return reasons
-    skewness = abs(weights.skewness) / math.sqrt(weights.count)
-    # The shape ignores size: a long tail on nearly equal weights harms nothing until it
-    # starts to skew the mean.
-    if weights.pareto_shape > LARGEST_PARETO_SHAPE and skewness > 0.1:
+    shape, skewness = weights.pareto_shape, abs(weights.skewness) / math.sqrt(weights.count)
+    heavy = {case: shape > most and skewness > skew for case, (most, skew) in HEAVY_TAIL.items()}
+    undecided = heavy[True] and not heavy[False] and not reasons
+    hidden = _hides_variance(control, weights) if undecided else False
+    if heavy[hidden]:
+        cause = ", and the adversary finds far more variance than the run saw" * bool(hidden)
         reasons.append(
-            f"The weights have a heavy tail (Pareto shape {weights.pareto_shape:.2f}, above "
-            f"{LARGEST_PARETO_SHAPE}), so larger ones are still unseen. Use a better control."
+            f"The weights have a heavy tail (Pareto shape {shape:.2f}){cause}. Larger weights are "
+            "still unseen, so the error bar is too small. Use a better control, such as rc.train's."
         )
     elif skewness > LARGEST_SKEWNESS:
         reasons.append(
@@ -55,10 +63,27 @@ def doubts(weights: Weights) -> list[str]:
     return reasons
 
 
+def _hides_variance(control: Control, weights: Weights) -> bool | None:
+    """None where the adversary cannot be asked."""
+    if not adversary_is_cheap(control.problem):
+        return None
+    problem = control.problem
+    key = problem.eps, problem.dt, problem.fingerprint().cpu().numpy().tobytes()
+    if key not in control.predicted_log_rho:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                control.predicted_log_rho[key] = adversary(problem, control).log_rho
+        except InstantonError:
+            control.predicted_log_rho[key] = None
+    predicted = control.predicted_log_rho[key]
+    return None if predicted is None else predicted > weights.log_rho + 1
+
+
 def judge(control: Control, weights: Weights, seconds: float) -> Result:
     problem = control.problem
     coverage = check_coverage(control, weights)
-    reasons = (*doubts(weights), *coverage.reasons)
+    reasons = (*doubts(control, weights), *coverage.reasons)
     log_value = weights.log_mean
     stderr = weights.rel_error / math.sqrt(weights.count)
     length = weights.total_length / weights.count if problem.stops_early else problem.horizon
@@ -77,5 +102,7 @@ def judge(control: Control, weights: Weights, seconds: float) -> Result:
         mean_path_length=length or 0.0,
         cut_off=weights.cut_off,
         seconds=seconds,
-        certainty_equivalent=-log_value / problem.alpha if isinstance(problem, RiskSensitive) else None,
+        certainty_equivalent=-log_value / problem.alpha
+        if isinstance(problem, RiskSensitive)
+        else None,
     )

@@ -44,7 +44,11 @@ class Weights:
             total_length=0.0 if outcome.length is None else float(_array(outcome.length).sum()),
             log_scale=log_scale,
             mean=float(values.mean()),
-            central=(float(squares.sum()), float((squares * gaps).sum()), float((squares**2).sum())),
+            central=(
+                float(squares.sum()),
+                float((squares * gaps).sum()),
+                float((squares**2).sum()),
+            ),
             largest=np.sort(hits)[-_TAIL_KEPT:].copy(),
         )
 
@@ -98,7 +102,9 @@ class Weights:
     @property
     def effective_paths(self) -> float:
         """(Σw)²/Σw²."""
-        return self.count / (1 + self.central[0] / self.count / self.mean**2) if self.mean > 0 else 0.0
+        return (
+            self.count / (1 + self.central[0] / self.count / self.mean**2) if self.mean > 0 else 0.0
+        )
 
     @property
     def skewness(self) -> float:

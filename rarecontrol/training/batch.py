@@ -45,7 +45,9 @@ class Batch:
         return self.problem.step(k if self.first is None else k + self.first, self.states[:-1])
 
     def select(self, rows: Tensor) -> "Batch":
-        steps = max(1, int(self.length[rows].max())) if self.problem.stops_early else len(self.drive)
+        steps = (
+            max(1, int(self.length[rows].max())) if self.problem.stops_early else len(self.drive)
+        )
         return Batch(
             self.problem,
             self.states[: steps + 1, rows],
@@ -84,7 +86,9 @@ class Batch:
             return torch.cat([part[k.clamp(max=len(part) - 1)] for part in (first, second)], 1)
 
         names = ("states", "drive", "log_ratio", "detour", "length", "ending")
-        return Batch(self.problem, *(side_by_side(getattr(self, n), getattr(other, n)) for n in names))
+        return Batch(
+            self.problem, *(side_by_side(getattr(self, n), getattr(other, n)) for n in names)
+        )
 
 
 def record(control: Control, paths: int, noise: Noise) -> Batch:
@@ -109,7 +113,9 @@ def record(control: Control, paths: int, noise: Noise) -> Batch:
         length, ending = StoppedState(*end).length.long(), StoppedState(*end).ending.long()
     increments = torch.stack(log_weights).diff(dim=0)
     detour = torch.zeros_like(end[1])
-    return Batch(problem, torch.stack(states), torch.stack(drives), increments, detour, length, ending)
+    return Batch(
+        problem, torch.stack(states), torch.stack(drives), increments, detour, length, ending
+    )
 
 
 class Terms(NamedTuple):
@@ -128,7 +134,9 @@ def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Term
     """All steps of all paths in one pass."""
     problem, step, last = batch.problem, batch.step(), batch.states[-1]
     outlook = control.outlook(step, twisted)
-    increments = Proposal(step.sigma.transposed(outlook.momentum), outlook.scale).log_ratio(step, batch.drive)
+    increments = Proposal(step.sigma.transposed(outlook.momentum), outlook.scale).log_ratio(
+        step, batch.drive
+    )
     reward = problem.reward(step)
     if reward is not None:
         increments = increments + reward / step.eps
@@ -139,6 +147,10 @@ def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Term
         over = (k >= problem.steps) & (problem.horizon is not None)
         onward = control.outlook(problem.step(k, last), twisted=False).value / step.eps
         failed = values.detach().gather(0, batch.length[None] - 1)[0] - _FAILURE_PENALTY
-        final = torch.where(batch.ending == 1, problem.target_value(last) / step.eps, torch.where(over, final, onward))
+        final = torch.where(
+            batch.ending == 1,
+            problem.target_value(last) / step.eps,
+            torch.where(over, final, onward),
+        )
         final = torch.where(batch.ending == 2, failed, final)
     return Terms(increments, values, final)

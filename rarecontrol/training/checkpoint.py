@@ -21,7 +21,9 @@ _SECONDS_BETWEEN_WRITES = 5.0
 class Checkpoint:
     """With no path it holds nothing and writes nothing."""
 
-    def __init__(self, path: PathLike | None, problem: Problem, settings: Settings, base: str) -> None:
+    def __init__(
+        self, path: PathLike | None, problem: Problem, settings: Settings, base: str
+    ) -> None:
         self.path, self.written = path, -float("inf")
         self.fingerprint = problem.fingerprint().cpu()
         self.settings = asdict(settings) | {"base": base, "dt": problem.dt, "T": problem.horizon}
@@ -30,7 +32,9 @@ class Checkpoint:
         if self.path is None or not ranks.agree(Path(self.path).exists()):
             return None
         saved = load_tensors(self.path, _KIND, CHECKPOINT_FORMAT)
-        changed = [name for name, value in saved["settings"].items() if self.settings[name] != value]
+        changed = [
+            name for name, value in saved["settings"].items() if self.settings[name] != value
+        ]
         then, now = saved["fingerprint"], self.fingerprint
         if then.shape != now.shape or not torch.allclose(then, now):
             changed.append("problem")
@@ -49,3 +53,10 @@ class Checkpoint:
             content = {"settings": self.settings, "fingerprint": self.fingerprint, "state": state}
             save_tensors(self.path, _KIND, CHECKPOINT_FORMAT, content)
         self.written = time.monotonic()
+
+
+def seconds_trained(path: Path) -> float:
+    """How long the run in a checkpoint has trained; 0 if there is none."""
+    if not path.exists():
+        return 0.0
+    return float(load_tensors(path, _KIND, CHECKPOINT_FORMAT)["state"]["elapsed"])

@@ -27,7 +27,11 @@ class ControlModule(LightningModule):
     """One update a step. Between rounds it validates, seeks adversaries and saves its state."""
 
     def __init__(
-        self, control: Neural | NeuralVariate, supply: Supply, monitor: Monitor, checkpoint: Checkpoint
+        self,
+        control: Neural | NeuralVariate,
+        supply: Supply,
+        monitor: Monitor,
+        checkpoint: Checkpoint,
     ) -> None:
         super().__init__()
         self.field = control.field

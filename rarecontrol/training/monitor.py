@@ -65,7 +65,10 @@ class Monitor:
                 self.writers["neural"].add_histogram("training/Q", measured.q, step)
                 log_weights = measured.log_weights.clamp(min=-1e30)
                 self.writers["neural"].add_histogram("training/log_weights", log_weights, step)
-        for name, (error, rms) in {"neural": (weights.rel_error, residual), **self.baselines}.items():
+        for name, (error, rms) in {
+            "neural": (weights.rel_error, residual),
+            **self.baselines,
+        }.items():
             self.writers[name].add_scalar("training/rel_error", error, step)
             self.writers[name].add_scalar("training/sva_residual", rms, step)
 

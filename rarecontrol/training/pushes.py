@@ -33,11 +33,14 @@ def random_pushes(
     steps = (min(2 * duration, horizon) * (0.05 + 0.95 * span**2) / problem.dt).ceil()
     room = (horizon / problem.dt - steps * (problem.horizon is not None)).clamp(min=0)
     begin = ((1.2 * place - 0.1).clamp(0, 1) * room).floor()
-    cost = REACH * action * size**POW + problem.eps * size
+    cost = action * size**3 + problem.eps * size
     direction = torch.randn(*shape, m, generator=random, dtype=torch.float64)
     # In many dimensions a random direction barely moves any one coordinate.
     direction = torch.where(sparse[..., None] < 0.5, direction, direction**9)
-    force = torch.nn.functional.normalize(direction, dim=-1) * (2 * cost / (steps * problem.dt)).sqrt()[..., None]
+    force = (
+        torch.nn.functional.normalize(direction, dim=-1)
+        * (2 * cost / (steps * problem.dt)).sqrt()[..., None]
+    )
     parts = force * pushed[:, None], begin, begin + steps
     return Pushes(*(part.to(problem.device) for part in parts))
 
@@ -47,16 +50,14 @@ def lasting_pushes(
 ) -> Pushes:
     """One push for each path, about strong enough for the event, from a random time on."""
     size, place = torch.rand(2, 1, paths, generator=random, dtype=torch.float64)
-    direction = torch.randn(1, paths, problem.sde.noise_dimension, generator=random, dtype=torch.float64)
+    direction = torch.randn(
+        1, paths, problem.sde.noise_dimension, generator=random, dtype=torch.float64
+    )
     strength = math.sqrt(2 * action / duration) * (0.5 + size)
     begin = (place * problem.steps).floor() * (problem.horizon is not None)
     begin = (1.1 * begin - duration / problem.dt).clamp(min=0).floor()
     force = torch.nn.functional.normalize(direction, dim=-1) * strength[..., None]
     return Pushes(*(part.to(problem.device) for part in (force, begin, begin + problem.steps)))
-
-
-REACH=1.0
-POW=3
 
 
 class PushedNoise(Noise):

@@ -35,7 +35,9 @@ class Soap(torch.optim.Optimizer):
     def _direction(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Tensor:
         momentum, memory = group["momentum"], group["memory"]
         if not state:
-            state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+            state.update(
+                count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+            )
             for side, size in enumerate(gradient.shape):
                 if 1 < size <= _LARGEST_SIDE:
                     state[f"covariance{side}"] = gradient.new_zeros(size, size)

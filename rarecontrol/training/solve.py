@@ -157,9 +157,15 @@ class _Solver:
                 wanted = min((weights.rel_error / (_MARGIN * self.rtol)) ** 2, 4 * weights.count)
                 if weights.count >= 16 * option.paths:
                     break
-        result = replace(judge(option.control, weights, spent), method=option.name.split()[0], control=option.control)
+        result = replace(
+            judge(option.control, weights, spent),
+            method=option.name.split()[0],
+            control=option.control,
+        )
         if result.reliable and result.log_stderr > self.rtol:
-            short = f"The time budget ended at a relative standard error of {result.log_stderr:.2g}."
+            short = (
+                f"The time budget ended at a relative standard error of {result.log_stderr:.2g}."
+            )
             result = replace(result, notes=(*result.notes, short))
         if not result.reliable:
             self.story.append(f"{option.name}: the full run was not reliable.")
@@ -170,9 +176,13 @@ class _Solver:
         """Spend what is left on the most promising control, or else report its pilot."""
         option = min(self.options, key=lambda o: (o.seconds, -o.pilot.effective_paths))
         if option.name not in tried and not option.pilot.cut_off and self.left() > 0:
-            self._sample(replace(option, paths=min(option.paths, 0.5 * self.left() / option.seconds_a_path)))
+            self._sample(
+                replace(option, paths=min(option.paths, 0.5 * self.left() / option.seconds_a_path))
+            )
         pilot = replace(option.pilot, method=option.name.split()[0], control=option.control)
-        result = max([*self.finals, pilot], key=lambda r: (r.reliable and r is not pilot, r.effective_paths))
+        result = max(
+            [*self.finals, pilot], key=lambda r: (r.reliable and r is not pilot, r.effective_paths)
+        )
         if result.reliable and result is not pilot:
             return result
         if self._paths_never_end():
@@ -180,7 +190,9 @@ class _Solver:
                 f"Paths last {self._mean_steps(pilot):.2g} steps or more on average, too close to "
                 "max_steps. Raise max_steps and the budget, or use a larger dt."
             )
-        failure = f"Cannot reach rtol = {self.rtol:g} with a trusted error bar within {self.budget:g} s."
+        failure = (
+            f"Cannot reach rtol = {self.rtol:g} with a trusted error bar within {self.budget:g} s."
+        )
         return replace(result, reliable=False, reasons=(failure, *result.reasons))
 
     def _told(self, result: Result) -> Result:

@@ -1,7 +1,8 @@
 """The control that training starts from."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -86,17 +87,32 @@ def untrained(
         design = Design(1, 0, settings.width, settings.depth, False, survey.duration)
         return NeuralVariate(problem, Field(problem, design, network, seed))
     local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
-    size = SIZE * math.sqrt(settings.eps[0] * survey.action)
+    size = math.sqrt(settings.eps[0] * survey.action)
     twists = twist_count(sde.noise_dimension)
-    design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, local, size)
+    # Around one instanton in many dimensions, the small deviations from it are what matters.
+    moving = base is not None and sde.dimension > _FEW_DIMENSIONS and len(survey.instantons) == 1
+    centres = problem.steps if moving else 1
+    design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, local, size, centres)
     field = Field(problem, design, network, seed)
-    return Neural(problem, base, field, settings.twisted, settings.eps, problem.dt)
-SIZE=1.0
+    return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
+
+
+def _filled_in(levels: Sequence[float]) -> list[float]:
+    """These ε, and enough between them for the time-only part to be interpolated."""
+    nodes = [levels[0]]
+    for low, high in itertools.pairwise(levels):
+        parts = math.ceil(math.log(high / low) / math.log(1.6))
+        nodes += [*(low * (high / low) ** (j / parts) for j in range(1, parts)), high]
+    return nodes
+
 
 def frame(field: Field, supply: Supply) -> None:
     """Centre and scale the network's input on where exploring paths go."""
     batch = supply.draw(supply.settings.eps[-1], 0.9, torch.Generator().manual_seed(0))
-    points = batch.states[1:][batch.running]
-    low, high = points[:: 1 + len(points) // 20_000].quantile(points.new_tensor([0.02, 0.98]), dim=0)
-    field.centre.copy_((low + high) / 2)
+    track = batch.states[1:].median(1).values if field.design.centres > 1 else 0 * field.centre
+    points = (batch.states[1:] - track[:, None])[batch.running]
+    low, high = points[:: 1 + len(points) // 20_000].quantile(
+        points.new_tensor([0.02, 0.98]), dim=0
+    )
+    field.centre.copy_(track + (low + high) / 2)
     field.spread.copy_(((high - low) / 4).clamp(min=1e-6 * float((high - low).max()) + 1e-30))

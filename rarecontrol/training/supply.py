@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.analysis.adversary import worst_paths
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.objective import roll_out
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.sampling.adversary import worst_paths
 from rarecontrol.support import checks, ranks, seeds
 from rarecontrol.support.linear import dot
 from rarecontrol.training.batch import Batch, record
@@ -23,11 +25,13 @@ from rarecontrol.training.survey import Survey
 
 _POINTS_AN_UPDATE = 8000
 _STRETCH = 32
-UPD = 64
-USES = 4
-MINP=12
-WD=0.3
-ADV=1
+_LEAST_PATHS_AN_UPDATE = 12
+# Drawing paths step by step costs more than learning from them, so a draw serves many updates.
+_USES_OF_A_PATH = 4
+_STOPPED_PATHS = 256
+_GUIDES_A_DRAW = 6
+# Each search costs as much as hundreds of updates in more dimensions than this.
+_ADVERSARY_DIMENSIONS = 4
 
 
 class Guide(NamedTuple):
@@ -41,34 +45,47 @@ class Guide(NamedTuple):
 class Supply:
     """One draw serves a round of updates. All randomness follows from the step number."""
 
-    def __init__(self, control: Control, survey: Survey, settings: Settings, loss: Loss) -> None:
+    def __init__(
+        self, control: Neural | NeuralVariate, survey: Survey, settings: Settings, loss: Loss
+    ) -> None:
         self.control, self.survey, self.settings, self.loss = control, survey, settings, loss
         problem = survey.problem
         self.exploration = settings.exploration if loss.off_policy else 0.0
         self.stretches = problem.stops_early and not loss.whole_paths
-        rows = problem.sde.dimension if control.field.design.local else 1
-        self.batch_paths = min(128, max(MINP, _POINTS_AN_UPDATE // (problem.steps * rows)))
-        self.round = UPD if loss.off_policy else loss.reuse
-        self.paths = self.batch_paths * max(1, self.round // USES)
+        points = problem.steps * (problem.sde.dimension if control.field.design.local else 1)
+        self.batch_paths = min(128, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
+        self.round = loss.reuse * (4 if self.stretches else 1)
+        self.paths = self.batch_paths * max(1, loss.reuse // _USES_OF_A_PATH)
+        if not loss.off_policy:
+            # These losses compare paths with one another, which takes more of them at once.
+            self.paths = self.batch_paths = max(self.batch_paths, 2 * _LEAST_PATHS_AN_UPDATE)
+            self.paths *= max(1, loss.reuse // 2)
         if problem.stops_early:
-            self.paths, self.round = 256, self.round * (4 if self.stretches else 1)
+            self.paths = _STOPPED_PATHS
         self.copies = min(3, len(settings.eps))
         self.round *= self.copies
         width = problem.sde.dimension + problem.sde.noise_dimension
         checks.fits_in_memory(
             f"Training on paths of {problem.steps:,} steps",
-            problem.steps * (32 * self.copies * self.paths * width + 100 * self.batch_paths * settings.width * settings.depth),
+            problem.steps
+            * (
+                32 * self.copies * self.paths * width
+                + 100 * self.batch_paths * settings.width * settings.depth
+            ),
             "Use a larger dt or a smaller network.",
         )
-        self.instantons = [Guide(p.states, p.drive, p.gains) for p in survey.instantons if p.regular]
+        self.instantons = [
+            Guide(p.states, p.drive, p.gains) for p in survey.instantons if p.regular
+        ]
         self.adversaries: list[Guide] = []
         self.draws: list[Batch] = []
-        self.dropped = 0
 
     def batch(self, step: int, progress: float) -> Batch:
         seed = seeds.derive(self.settings.seed, "update", step, ranks.rank())
         random = torch.Generator().manual_seed(seed)
-        if step % self.round == 0 or not self.draws:
+        # At first the control changes fast, and its old paths soon lie in the wrong places.
+        period = self.round // 4 if self.stretches and step < 2 * self.round else self.round
+        if step % period == 0 or not self.draws:
             levels = self._noise_strengths(progress, random)
             self.draws = [self.draw(eps, self.exploration, random) for eps in levels]
         draw = self.draws[step % self.copies]
@@ -95,13 +112,14 @@ class Supply:
                 batch = batch.joined(self._escapes(problem, wild, random))
             # These paths only teach; one that blew up can be left out without biasing anything.
             sound = batch.states.abs().amax((0, 2)) < 1e6 * (1 + batch.states[-1].abs().nanmedian())
-            sound &= batch.log_ratio.sum(0).isfinite() & problem.final_value(batch.states[-1]).isfinite()
+            sound &= (
+                batch.log_ratio.sum(0).isfinite() & problem.final_value(batch.states[-1]).isfinite()
+            )
         if sound.sum() < 0.25 * batch.paths:
             raise BlowUpError(
                 f"{int((~sound).sum())} of {batch.paths} training paths blew up or have a reward "
                 "that is not finite. Use a smaller dt or learning_rate, and a finite terminal reward."
             )
-        self.dropped += int((~sound).sum())
         return batch.select(sound.nonzero().flatten())
 
     def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
@@ -109,40 +127,57 @@ class Supply:
         pushes = lasting_pushes(problem, paths, self.survey.action, self.survey.duration, random)
         noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
         batch = record(Plain(problem), paths, noise)
-        batch.detour.fill_(WD*self.survey.action / problem.eps)
+        batch.detour.fill_(0.3 * self.survey.action / problem.eps)
         return batch
 
     def seek_adversaries(self) -> None:
         """Look for paths that carry hidden variance under the control as it now is."""
         problem = self.survey.problem
-        if not (ADV and self.exploration and isinstance(problem, FreeEnergy) and problem.sde.dimension <= 4):
+        if (
+            not self.exploration
+            or not isinstance(problem, FreeEnergy)
+            or problem.sde.dimension > _ADVERSARY_DIMENSIONS
+        ):
             return
         control = self.control.on(problem)
         known = [guide.drive for guide in self.instantons[:2] + self.adversaries[:2]]
         with torch.no_grad():
             found = worst_paths(control, known, starts=4, iterations=8)
-        fresh = [Guide(a.states.clone(), a.drive.clone(), a.gains.clone()) for a in found if not a.unbounded]
+        fresh = [
+            Guide(a.states.clone(), a.drive.clone(), a.gains.clone())
+            for a in found
+            if not a.unbounded
+        ]
         self.adversaries = (fresh[:3] + self.adversaries)[:6]
 
     def _noise_strengths(self, progress: float, random: torch.Generator) -> list[float]:
         low, high = self.settings.eps[0], self.settings.eps[-1]
         if low == high:
             return [low * self.settings.anneal ** max(0.0, 1 - progress / 0.4)]
-        places = (torch.arange(self.copies) + torch.rand(self.copies, generator=random)) / self.copies
+        places = (
+            torch.arange(self.copies) + torch.rand(self.copies, generator=random)
+        ) / self.copies
         return [low * (high / low) ** place for place in (1.2 * places - 0.1).clamp(0, 1).tolist()]
 
 
 def _follow(control: Control, guides: list[Guide], paths: int, random: torch.Generator) -> Batch:
     problem: Problem = control.problem
-    rows = torch.randint(len(guides), (paths,), generator=random).tolist()
-    states, drive, gains = (torch.stack([guides[i][part] for i in rows], 1) for part in range(3))
-    normals = torch.randn(drive.shape, generator=random).to(drive)
-    noise = math.sqrt(problem.eps / problem.dt) * normals
-    states, drive = roll_out(problem, drive + noise, (states, gains))
+    rows = torch.randperm(len(guides), generator=random)[:_GUIDES_A_DRAW].tolist()
+    states, drive, gains = (
+        torch.stack([guides[i][part] for i in rows], 1)[:, :, None] for part in range(3)
+    )
+    shape = (problem.steps, len(rows), math.ceil(paths / len(rows)), drive.shape[-1])
+    noise = math.sqrt(problem.eps / problem.dt) * torch.randn(shape, generator=random).to(drive)
+    states, drive = (
+        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains))
+    )
+    noise, paths = noise.flatten(1, 2), drive.shape[1]
     step = problem.step(problem.indices(), states[:-1])
     proposal = control.proposal(step)
     assert proposal.shift is not None
     gap = drive - noise - proposal.shift
     detour = 0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0)
     length = torch.full((paths,), problem.steps, device=problem.device)
-    return Batch(problem, states, drive, proposal.log_ratio(step, drive), detour, length, 0 * length)
+    return Batch(
+        problem, states, drive, proposal.log_ratio(step, drive), detour, length, 0 * length
+    )

@@ -83,7 +83,8 @@ def _survey_stopped(problem: StoppedProblem) -> Survey:
     cheapest = costs.argsort()[: max(1, int(arrived.sum()) // 10)]
     duration, cost = float(time[cheapest].median()), float(costs[cheapest].median())
 
-    dt = min(0.05 / max(_stiffness(batch.select(cheapest)), 1e-9), duration / 200)
+    resolving = max(duration / 200, min(duration / 40, (problem.horizon or 0) / _LONGEST_PATH))
+    dt = min(0.05 / max(_stiffness(batch.select(cheapest)), 1e-9), resolving)
     ratio = max(1, int(dt / problem.dt))
     if problem.horizon is None:
         coarse = problem.with_dt(ratio * problem.dt)
@@ -91,9 +92,8 @@ def _survey_stopped(problem: StoppedProblem) -> Survey:
     else:
         coarse = problem.with_dt(problem.horizon / math.ceil(problem.steps / ratio))
     cost = max(cost, problem.eps)
-    coarse.steepest = max(STEEP * math.sqrt(2 * cost / duration), 3 * cost / gap)
+    coarse.steepest = max(4 * math.sqrt(2 * cost / duration), 3 * cost / gap)
     return Survey(coarse, cost, duration, [])
-STEEP=4
 
 
 @torch.enable_grad()
@@ -102,4 +102,9 @@ def _stiffness(batch: Batch) -> float:
     x = tracked(batch.states[:-1])
     drift = batch.problem.sde.drift(x.new_zeros(()), x)
     direction = torch.nn.functional.normalize(batch.drive, dim=-1)
-    return float(gradient(dot(drift, direction), x).norm(dim=-1).nan_to_num(0, 0, 0)[batch.running][:100_000].quantile(0.9))
+    return float(
+        gradient(dot(drift, direction), x)
+        .norm(dim=-1)
+        .nan_to_num(0, 0, 0)[batch.running][:100_000]
+        .quantile(0.9)
+    )

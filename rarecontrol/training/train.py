@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from torch import nn
 
 from rarecontrol.controls.base import Control, Potential
+from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, RareControlWarning
 from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike
+from rarecontrol.support.threads import one_thread_an_operation
 from rarecontrol.training import starting
 from rarecontrol.training.checkpoint import Checkpoint
 from rarecontrol.training.losses import LOSSES, Loss
@@ -20,12 +22,13 @@ from rarecontrol.training.monitor import Monitor
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.supply import Supply
 from rarecontrol.training.survey import survey
-from rarecontrol.training.validation import best_candidate, figures, validate_all
+from rarecontrol.training.validation import best_candidate, figures, validate, validate_all
 
 DEFAULT_SECONDS = 60.0
 
 
 @entry_point
+@one_thread_an_operation()
 def train(
     problem: Problem,
     loss: str = "hjb",
@@ -72,7 +75,17 @@ def train(
         seconds = DEFAULT_SECONDS
     levels = [problem.eps] if eps is None else eps
     settings = Settings(
-        loss, seconds, steps, seed, twisted, exploration, anneal, levels, width, depth, learning_rate
+        loss,
+        seconds,
+        steps,
+        seed,
+        twisted,
+        exploration,
+        anneal,
+        levels,
+        width,
+        depth,
+        learning_rate,
     )
     objective = _loss_for(problem, settings)
     base = starting.checked_base(base)
@@ -120,6 +133,9 @@ def train(
         spare = starting.untrained(fallback, None, overview, settings)
         rival = {"figures": [figures(w) for w in validate_all(spare, overview.problem, settings)]}
         control = spare if best_candidate([rival, best]) is rival else control
+    if isinstance(control, Neural) and control.on_grid:
+        for level in sorted(set(control.eps) - set(settings.eps)):
+            validate(control, overview.problem.with_eps(level), settings.seed)
     control.zero_grad()
     return control.requires_grad_(False).on(problem)
 

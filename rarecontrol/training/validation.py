@@ -66,7 +66,9 @@ def best_candidate(candidates: list[dict[str, Any]]) -> dict[str, Any]:
     A control that has lost a mode shows little variance, and gives itself away only by its low
     estimate. Close calls go to the later control, whose hidden variance has been trained away.
     """
-    log_rho, log_value, stderr = torch.tensor([c["figures"] for c in candidates]).double().unbind(-1)
+    log_rho, log_value, stderr = (
+        torch.tensor([c["figures"] for c in candidates]).double().unbind(-1)
+    )
     proven = (log_value + (1 - 3 * stderr).clamp(min=0.01).log()).amax(0)
     shortfall = (proven - log_value - 3 * stderr).nan_to_num(0.0, 1e6).clamp(min=0)
     score = (log_rho.clamp(max=1e6) + 10 * shortfall + 1e-20).log().mean(1)

@@ -9,7 +9,14 @@ from torch import Tensor
 
 from rarecontrol.analysis.exact.closed_form import closed_form, has_closed_form
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError
-from rarecontrol.analysis.exact.refine import Estimate, converged_moment, grid, landmarks, require_affordable, settled
+from rarecontrol.analysis.exact.refine import (
+    Estimate,
+    converged_moment,
+    grid,
+    landmarks,
+    require_affordable,
+    settled,
+)
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.custom import as_control
 from rarecontrol.controls.expansions import g2
@@ -37,7 +44,9 @@ class Exact:
         problem = control.problem
         self.eps = problem.eps
         # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
-        rough = problem.sde.dimension > 1 or problem.stops_early or isinstance(problem, TailProbability)
+        rough = (
+            problem.sde.dimension > 1 or problem.stops_early or isinstance(problem, TailProbability)
+        )
         self._accuracy = max(1e-3, 3e-5 / self.eps) if rough else max(1e-5, 1e-7 / self.eps)
         self.log_value = self._moment(Moment(Plain(problem), 1), 0.0, (self._accuracy, 0.0))
         if not isinstance(control, Plain):
@@ -114,7 +123,10 @@ def _require_grid(problem: Problem) -> None:
 
 @entry_point
 def exact(
-    problem: Problem, control: Control | Callable[..., Tensor] | None = None, *, seconds: float = 600
+    problem: Problem,
+    control: Control | Callable[..., Tensor] | None = None,
+    *,
+    seconds: float = 600,
 ) -> Exact:
     """The value, and the true second moment of a control, without sampling.
 
@@ -137,7 +149,9 @@ def optimal(problem: Problem, *, seconds: float = 600) -> Control:
     if has_closed_form(moment):
         return g2(problem, twisted=True)
     if problem.stops_early:
-        raise TooHardError("The optimal control is tabulated for fixed horizons only. Use rc.train.")
+        raise TooHardError(
+            "The optimal control is tabulated for fixed horizons only. Use rc.train."
+        )
     _require_grid(problem)
     chosen = grid(moment, landmarks(moment), level=1)
     require_affordable(2 * chosen.cost, checks.positive("seconds", seconds))

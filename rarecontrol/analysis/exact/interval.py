@@ -31,7 +31,9 @@ def boundaries(problem: StoppedProblem) -> list[float | None]:
         ladder = x0 + side * torch.cat([x0 * 0, torch.logspace(-6, 4, 5000).to(x0)])
         inside = (height(ladder[:, None]) >= 0).nonzero().flatten()
         ends = ladder[inside[0] - 1 : inside[0] + 1].tolist() if len(inside) else None
-        found.append(None if ends is None else brentq(lambda x: float(height(x0.new_tensor([x]))), *ends))
+        found.append(
+            None if ends is None else brentq(lambda x: float(height(x0.new_tensor([x]))), *ends)
+        )
     return found
 
 
@@ -42,24 +44,39 @@ class Interval:
         problem = moment.problem
         assert isinstance(problem, StoppedProblem)
         self.moment, self.problem = moment, problem
-        if problem.sde.noise_dimension > 1 or (problem.horizon is None and not is_autonomous(problem)):
-            raise TooHardError("A stopped problem needs one noise and, without a horizon, no dependence on t.")
+        if problem.sde.noise_dimension > 1 or (
+            problem.horizon is None and not is_autonomous(problem)
+        ):
+            raise TooHardError(
+                "A stopped problem needs one noise and, without a horizon, no dependence on t."
+            )
         if isinstance(moment.control, ControlVariate) and not isinstance(problem, MeanExitTime):
             raise TooHardError("A control variate's variance is computed for mean exit times only.")
         stops = boundaries(problem)
-        self.ends = [edge if stop is None else stop for stop, edge in zip(stops, box.flatten().tolist(), strict=True)]
+        self.ends = [
+            edge if stop is None else stop
+            for stop, edge in zip(stops, box.flatten().tolist(), strict=True)
+        ]
         widths = kernel(moment, 0, core).root.abs()
         self.rim = (_BAND + 4) * float(widths.max())
         self.panel = 2.5 * max(float(widths.min()), 0.05 * float(widths.max())) / fineness
         self.band = math.ceil(2 * self.rim / self.panel) * _PANEL_NODES
         nodes = (self.ends[1] - self.ends[0]) / self.panel * _PANEL_NODES
         steps = 1000 if problem.horizon is None else problem.steps
-        self.cost = nodes * self.band * steps * (0.05 if moment.stationary or problem.horizon is None else 1.0)
+        self.cost = (
+            nodes
+            * self.band
+            * steps
+            * (0.05 if moment.stationary or problem.horizon is None else 1.0)
+        )
 
     def solve(self, record: bool = False) -> tuple[float, None]:
         problem, (low, high) = self.problem, self.ends
         cuts = [low - self.rim, low, high, high + self.rim]
-        pieces = [np.linspace(a, b, math.ceil((b - a) / self.panel) + 1)[:-1] for a, b in zip(cuts, cuts[1:], strict=False)]
+        pieces = [
+            np.linspace(a, b, math.ceil((b - a) / self.panel) + 1)[:-1]
+            for a, b in zip(cuts, cuts[1:], strict=False)
+        ]
         edges = np.concatenate([*pieces, cuts[-1:]])
         points, weights = np.polynomial.legendre.leggauss(_PANEL_NODES)
         half = np.diff(edges)[:, None] / 2
@@ -81,19 +98,31 @@ class Interval:
         problem = self.problem
         step = kernel(self.moment, k, self.states)
         width = step.root[..., 0, :]
-        first = torch.searchsorted(self.nodes[:, 0].contiguous(), step.step.y[:, 0].contiguous()) - self.band // 2
+        first = (
+            torch.searchsorted(self.nodes[:, 0].contiguous(), step.step.y[:, 0].contiguous())
+            - self.band // 2
+        )
         band = min(self.band, len(self.nodes))
-        columns = first.clamp(0, len(self.nodes) - band)[:, None] + torch.arange(band, device=first.device)
+        columns = first.clamp(0, len(self.nodes) - band)[:, None] + torch.arange(
+            band, device=first.device
+        )
         normal = (self.nodes[columns, 0] - step.step.y) / width
         precision = 1.0 if step.precision is None else step.precision[:, 0]
         exponent = step.constant[:, None] + normal * (step.linear - 0.5 * precision * normal)
         cell = self.weights[columns] / (math.sqrt(2 * math.pi) * width.abs())
         # Rescaling to a total of exactly one keeps quadrature error from acting as a leak.
         total = ((-0.5 * normal**2).exp() * cell).sum(1, keepdim=True)
-        mass = exponent.clamp(min=-700).exp() * cell / torch.where((total - 1).abs() < 1e-3, total, 1.0)
+        mass = (
+            exponent.clamp(min=-700).exp()
+            * cell
+            / torch.where((total - 1).abs() < 1e-3, total, 1.0)
+        )
 
         t = step.step.t
-        before, after = problem.distances(t, self.states), problem.distances(t + problem.dt, self.nodes)
+        before, after = (
+            problem.distances(t, self.states),
+            problem.distances(t + problem.dt, self.nodes),
+        )
         crossing = problem.crossing_probability(before[:, None], after[columns])
         going_on = mass * (1 - crossing).prod(-1) * self.inside[columns]
         payoff = (self.moment.power * problem.target_value(self.nodes) / problem.eps).exp()
@@ -104,7 +133,9 @@ class Interval:
         size = len(self.states)
         number = (self.inside.cumsum(0) - 1).clamp(min=0)[columns]
         rows = np.arange(0, columns.numel() + 1, columns.shape[1])
-        return csr_array((entries.flatten().cpu().numpy(), number.flatten().cpu().numpy(), rows), (size, size))
+        return csr_array(
+            (entries.flatten().cpu().numpy(), number.flatten().cpu().numpy(), rows), (size, size)
+        )
 
     def _march(self) -> np.ndarray:
         values, matrix = np.zeros(len(self.states)), None
@@ -125,7 +156,9 @@ class Interval:
         if not isinstance(problem, MeanExitTime):
             return moments[0]  # type: ignore[no-any-return]
         # The outcome is a sum of increments, so each power of it draws on the lower ones.
-        integrand = self.moment.control.proposal(problem.step(problem.index(0), self.states)).integrand
+        integrand = self.moment.control.proposal(
+            problem.step(problem.index(0), self.states)
+        ).integrand
         increment = problem.dt * (1 - (0.0 if integrand is None else integrand) * drive)
         for power in range(1, self.moment.power + 1):
             source = (arriving * increment**power).sum(1).cpu().numpy()

@@ -9,7 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from rarecontrol.analysis.exact.kernel import Kernel, Moment, TooHardError, best_step, kernel, last_step_of_tail
+from rarecontrol.analysis.exact.kernel import (
+    Kernel,
+    Moment,
+    TooHardError,
+    best_step,
+    kernel,
+    last_step_of_tail,
+)
 from rarecontrol.controls.gridded import Gridded
 from rarecontrol.problems.tail import TailProbability
 
@@ -36,7 +43,9 @@ class Line:
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         moment, problem = self.moment, self.moment.problem
-        x = (self.x0 + self.spacing * (torch.arange(self.points).to(self.x0) - self.origin))[:, None]
+        x = (self.x0 + self.spacing * (torch.arange(self.points).to(self.x0) - self.origin))[
+            :, None
+        ]
         log_value = moment.power * problem.final_value(x) / problem.eps
         lead, fields = torch.zeros(self.points, dtype=torch.long, device=x.device), []
         step = kernel(moment, 0, x)
@@ -50,15 +59,22 @@ class Line:
         if not record:
             return float(log_value[self.origin]), None
         scale = 2 / float(x[-1] - x[0])
-        to_grid, origin = x.new_tensor([[scale], [0.0]]), x.new_tensor([-1 - scale * float(x[0]), 0])
-        return float(log_value[self.origin]), Gridded(problem, torch.stack(fields[::-1])[:, None], to_grid, origin)
+        to_grid, origin = (
+            x.new_tensor([[scale], [0.0]]),
+            x.new_tensor([-1 - scale * float(x[0]), 0]),
+        )
+        return float(log_value[self.origin]), Gridded(
+            problem, torch.stack(fields[::-1])[:, None], to_grid, origin
+        )
 
     def _integrate(
         self, step: Kernel, x: Tensor, ahead: Tensor, lead: Tensor, record: bool
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """`lead` is how many nodes each band's centre lies from where the drift leads."""
         half, points = self.half_band, self.points
-        windows = torch.nn.functional.pad(ahead.nan_to_num(_NOTHING, neginf=_NOTHING), (half, half), value=_NOTHING)
+        windows = torch.nn.functional.pad(
+            ahead.nan_to_num(_NOTHING, neginf=_NOTHING), (half, half), value=_NOTHING
+        )
         windows = windows.unfold(0, 2 * half + 1, 1)
         root = step.root[..., 0, :].expand(points, -1)
         width = root.norm(dim=-1).clamp(min=0.5 * self.spacing)
@@ -70,7 +86,12 @@ class Line:
         powers = torch.stack([torch.ones_like(offsets), offsets, offsets**2])
 
         def integrand(rows: Tensor | slice, centre: Tensor) -> Tensor:
-            normal, a, b, h = (centre - place[rows]) * unit[rows], precision[rows], linear[rows], unit[rows]
+            normal, a, b, h = (
+                (centre - place[rows]) * unit[rows],
+                precision[rows],
+                linear[rows],
+                unit[rows],
+            )
             terms = [normal * (b - 0.5 * a * normal), (b - a * normal) * h, -0.5 * a * h * h]
             return torch.addmm(windows[centre], torch.stack(terms, -1), powers)
 

@@ -13,7 +13,15 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn import functional
 
-from rarecontrol.analysis.exact.kernel import Kernel, Moment, TooHardError, best_step, kernel, last_step_of_tail, product
+from rarecontrol.analysis.exact.kernel import (
+    Kernel,
+    Moment,
+    TooHardError,
+    best_step,
+    kernel,
+    last_step_of_tail,
+    product,
+)
 from rarecontrol.controls.gridded import Gridded
 from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support.linear import matvec
@@ -42,7 +50,11 @@ class Plane:
         self.spacing = spacing / fineness
         self.widths = (widths / self.spacing).tolist()
         self.shape = [math.ceil(cells) + 1 for cells in (extent / self.spacing).tolist()]
-        self.cost = math.prod(self.shape) * problem.steps * (4 if moment.stationary else 20 + 2 * moment.control.cost)
+        self.cost = (
+            math.prod(self.shape)
+            * problem.steps
+            * (4 if moment.stationary else 20 + 2 * moment.control.cost)
+        )
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         moment, problem = self.moment, self.moment.problem
@@ -89,15 +101,27 @@ class Plane:
     def _stencil(self, x: Tensor, order: int) -> tuple[Tensor, ...]:
         """Lagrange interpolation: the nodes, their weights, the cell, and the penalty."""
         place, beyond = self._place(x)
-        first = (place.floor() - (order // 2 - 1)).clamp(min=0).minimum(place.new_tensor(self.shape) - order)
+        first = (
+            (place.floor() - (order // 2 - 1))
+            .clamp(min=0)
+            .minimum(place.new_tensor(self.shape) - order)
+        )
         taps = torch.arange(order).to(x)
         middle = (order - 1) / 2
-        weights = torch.linalg.vander(place - first - middle, N=order) @ torch.linalg.vander(taps - middle).inverse()
+        weights = (
+            torch.linalg.vander(place - first - middle, N=order)
+            @ torch.linalg.vander(taps - middle).inverse()
+        )
         block = (taps[:, None] * self.shape[1] + taps).flatten().int()
         corner = (first[:, 0] * self.shape[1] + first[:, 1]).int()
         cell = place.floor().minimum(place.new_tensor(self.shape) - 2).long()
         products = (weights[:, 0, :, None] * weights[:, 1, None]).flatten(1)
-        return corner[:, None] + block, products, cell[:, 0] * (self.shape[1] - 1) + cell[:, 1], beyond
+        return (
+            corner[:, None] + block,
+            products,
+            cell[:, 0] * (self.shape[1] - 1) + cell[:, 1],
+            beyond,
+        )
 
     @staticmethod
     def _read(grid: Tensor, stencil: tuple[Tensor, ...]) -> Tensor:
@@ -130,13 +154,17 @@ class Plane:
         u, v = matvec(extra, slope).unbind(-1)
         gain = (slope[:, 0] * (d * u - b * v) + slope[:, 1] * (a * v - c * u)) / determinant
         # The model fails only on cliffs, far from any path that matters.
-        return torch.where((determinant - 1).abs() < 0.5, 0.5 * (gain.clamp(-4, 4) - determinant.log()), 0.0)
+        return torch.where(
+            (determinant - 1).abs() < 0.5, 0.5 * (gain.clamp(-4, 4) - determinant.log()), 0.0
+        )
 
     def _best_step(self, blurred: Tensor, step: Kernel) -> Tensor:
         problem = self.moment.problem
         slope, hessian = self._jet(blurred, step.step.y)
         covariance = torch.eye(step.root.shape[1]).to(slope) + step.root.T @ hessian @ step.root
-        return best_step(problem, math.sqrt(problem.eps / problem.dt) * slope @ step.root, covariance)
+        return best_step(
+            problem, math.sqrt(problem.eps / problem.dt) * slope @ step.root, covariance
+        )
 
 
 def _blur_rows(log_value: Tensor, width: float) -> Tensor:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.analysis.adversary import adversary
 from rarecontrol.analysis.exact.interval import Interval, boundaries
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError
 from rarecontrol.analysis.exact.line import Line
@@ -17,6 +16,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.adversary import adversary
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 
@@ -53,7 +53,10 @@ def landmarks(moment: Moment) -> Tensor:
         if stops == [None, None]:
             raise TooHardError("No boundary lies on either side of x0. Check the level's sign.")
         reach = max(abs(stop - x0) for stop in stops if stop is not None)
-        low, high = (x0 + side * reach / 2 if stop is None else stop for side, stop in zip((-1, 1), stops, strict=True))
+        low, high = (
+            x0 + side * reach / 2 if stop is None else stop
+            for side, stop in zip((-1, 1), stops, strict=True)
+        )
         return torch.linspace(low, high, 50).to(problem.sde.x0)[:, None]
     points = [problem.remember(f"landmarks at {problem.eps}", lambda: _usual_places(problem))]
     if moment.power == 2:
@@ -69,7 +72,9 @@ def landmarks(moment: Moment) -> Tensor:
 
 def _usual_places(problem: Problem) -> Tensor:
     seen = [problem.sde.x0[None]]
-    simulate(Plain(problem), 64, Noise(problem, 0), observer=lambda move: seen.append(move.after[0]))
+    simulate(
+        Plain(problem), 64, Noise(problem, 0), observer=lambda move: seen.append(move.after[0])
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -94,7 +99,9 @@ def require_affordable(cost: float, seconds: float) -> None:
         )
 
 
-def converged_moment(moment: Moment, seconds: float, baseline: float, tolerance: tuple[float, float]) -> Estimate:
+def converged_moment(
+    moment: Moment, seconds: float, baseline: float, tolerance: tuple[float, float]
+) -> Estimate:
     """Stop once a better grid changes the moment by less than absolute + relative · (it − baseline)."""
     problem = moment.problem
     # Refuse before the search for landmarks, if even the start's own surroundings are too much.

@@ -19,7 +19,9 @@ def named_problem(name: str, **settings: Any) -> Problem:
     >>> named_problem("double_well", eps=0.1).steps
     400
     """
-    module = importlib.import_module(f"{__name__}.{checks.choice('problem', name, problem_names())}")
+    module = importlib.import_module(
+        f"{__name__}.{checks.choice('problem', name, problem_names())}"
+    )
     for setting in settings:
         checks.choice(f"setting of {name}", setting, inspect.signature(module.build).parameters)
     problem: Problem = module.build(**settings)

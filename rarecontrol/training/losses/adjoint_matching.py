@@ -27,7 +27,9 @@ class AdjointMatching(Loss):
         here = problem.step(step.k, x)
         reward = problem.reward(here)
         source = torch.zeros_like(x) if reward is None else gradient(reward, x)
-        adjoint = carry_back(gradient(problem.final_value(end), end), source, here.after(batch.drive), x)
+        adjoint = carry_back(
+            gradient(problem.final_value(end), end), source, here.after(batch.drive), x
+        )
         drive = tracked(batch.drive)
         log_ratio = control.proposal(step).log_ratio(step, drive)
         matched = -step.eps / step.dt * gradient(log_ratio, drive, graph=True)

@@ -16,8 +16,8 @@ class Loss(ABC):
     off_policy: ClassVar[bool] = False
     # Whether it differentiates the payoff along paths, which a stopping time does not allow.
     pathwise: ClassVar[bool] = False
-    # Updates between two draws of paths.
-    reuse: ClassVar[int] = 8
+    # Updates between two draws of paths. A loss that is not off-policy needs fresh ones.
+    reuse: ClassVar[int] = 64
     # Whether it needs whole paths of a stopped problem, and not just stretches.
     whole_paths: ClassVar[bool] = True
 
@@ -28,18 +28,16 @@ class Loss(ABC):
 def robust_square(errors: Tensor, detour: Tensor, centred: bool) -> Tensor:
     """The mean over paths of a Huber loss, summed over the rows of errors (rows, paths).
 
-    A path that takes a detour of cost c is drawn once in exp(c), so its log-weight may be off
-    by about c before it shows in the variance. Its error is measured against that allowance.
+    A path that takes a detour of cost c is drawn once in exp(c), so it may be fitted less well
+    before it shows in the variance. Its error is measured against √(1 + c).
     With `centred`, each row's best constant is taken out first.
     """
-    allowance = (1 + detour) ** P
+    allowance = (1 + detour).sqrt()
     with torch.no_grad():
         centre = errors.median(-1, keepdim=True).values if centred else errors.new_zeros(())
-        knee = KNEE * ((errors - centre) / allowance).abs().mean(-1, keepdim=True) + 1e-12
+        knee = 2 * ((errors - centre) / allowance).abs().mean(-1, keepdim=True) + 1e-12
         for _ in range(4 * centred):
             trust = 1 / (allowance * torch.maximum(knee * allowance, (errors - centre).abs()))
             centre = (trust * errors).sum(-1, keepdim=True) / trust.sum(-1, keepdim=True)
     scaled = ((errors - centre) / allowance).abs()
     return torch.where(scaled < knee, scaled.square(), knee * (2 * scaled - knee)).mean(-1).sum()
-P=0.5
-KNEE=2.0

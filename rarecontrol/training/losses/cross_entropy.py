@@ -14,6 +14,8 @@ class CrossEntropy(Loss):
     Normalising the control's side too makes the gradient's noise vanish at the optimum.
     """
 
+    reuse = 8
+
     def __call__(self, control: Neural, batch: Batch) -> Tensor:
         optimal, ours = laws_on_batch(control, batch)
         return (optimal.exp() * (optimal - ours)).sum()

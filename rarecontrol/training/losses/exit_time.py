@@ -42,4 +42,7 @@ class ExitTimeResidual(Loss):
         stopped = batch.ending == 1
         reach = torch.where(stopped, height / dot(normal, normal), 0.0)
         edge = control.guess(step.t, (exits - reach.unsqueeze(-1) * normal).detach())[0]
-        return inside + (edge.square() * stopped).sum() / (stopped.sum() + 1) / control.field.design.size**2
+        return (
+            inside
+            + (edge.square() * stopped).sum() / (stopped.sum() + 1) / control.field.design.size**2
+        )

@@ -29,8 +29,7 @@ class HJB(Loss):
         centred = not batch.problem.stops_early
         steps, residuals = len(gathered), []
         window = steps
-        while window >= MINW or not residuals:
+        while window >= 2 or not residuals:
             residuals.append(level[[*range(0, steps, window), steps]].diff(dim=0))
             window //= 4
         return robust_square(torch.cat(residuals), batch.detour, centred) / len(residuals)
-MINW=2

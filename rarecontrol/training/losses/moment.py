@@ -14,4 +14,6 @@ class Moment(Loss):
 
     def __call__(self, control: Neural, batch: Batch) -> Tensor:
         terms = evaluate(control, batch)
-        return robust_square((terms.log_weight - terms.values[0])[None], batch.detour, centred=False)
+        return robust_square(
+            (terms.log_weight - terms.values[0])[None], batch.detour, centred=False
+        )

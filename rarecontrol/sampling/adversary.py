@@ -19,12 +19,13 @@ from rarecontrol.instanton.constrained import constrained_optima
 from rarecontrol.instanton.newton import Ascent, ascend
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
-from rarecontrol.instanton.search import instantons
+from rarecontrol.instanton.search import instantons, search_is_cheap
 from rarecontrol.instanton.starts import start_count, trial_drives, varied_starts
 from rarecontrol.problems.base import Problem, Step
 from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
+from rarecontrol.support.threads import one_thread_an_operation
 
 # Networks compute in float32, which bounds how far their gradient can be driven down.
 _TOLERANCE = 1e-5
@@ -65,6 +66,11 @@ class Adversary:
         )
 
 
+def adversary_is_cheap(problem: Problem) -> bool:
+    """Whether its search is worth running unasked."""
+    return not problem.stops_early and search_is_cheap(problem) and problem.sde.dimension <= 16
+
+
 def second_moment_objective(control: Control) -> Objective:
     problem = control.problem
 
@@ -76,7 +82,9 @@ def second_moment_objective(control: Control) -> Objective:
     return Objective(problem, lambda x: 2 * problem.final_value(x), bonus)
 
 
-def worst_paths(control: Control, known: list[Tensor], starts: int, iterations: int) -> list[Ascent]:
+def worst_paths(
+    control: Control, known: list[Tensor], starts: int, iterations: int
+) -> list[Ascent]:
     """Climb from the `known` drives, their reversals, and a few varied pushes."""
     objective = second_moment_objective(control)
     pushes = varied_starts(objective, trial_drives(objective, sizes=9), starts)
@@ -86,7 +94,10 @@ def worst_paths(control: Control, known: list[Tensor], starts: int, iterations: 
 
 
 @entry_point
-def adversary(problem: Problem, control: Control | Callable[..., Tensor] | None = None) -> Adversary:
+@one_thread_an_operation()
+def adversary(
+    problem: Problem, control: Control | Callable[..., Tensor] | None = None
+) -> Adversary:
     """Search for the path that dominates the second moment, in any dimension.
 
     It is a local search from several starts and a small-noise expansion, so it can miss a worse
@@ -104,12 +115,17 @@ def adversary(problem: Problem, control: Control | Callable[..., Tensor] | None 
         if ascents and ascents[0].unbounded:
             worst = ascents[0].states
             return Adversary(math.inf, -math.inf, math.nan, worst, optima[0].states, -math.inf)
-        rivals = [expand(objective, a) for a in ascents[:1] + [a for a in ascents[1:] if a.converged]]
+        rivals = [
+            expand(objective, a) for a in ascents[:1] + [a for a in ascents[1:] if a.converged]
+        ]
     if not rivals:
         raise InstantonError("The adversary's search did not converge. Use rc.exact if d ≤ 2.")
     rivals = rivals[:1] + [path for path in rivals[1:] if path.regular]
     worst_path = max(rivals, key=lambda path: _log_mass(path, eps))
-    masses = [torch.tensor([_log_mass(p, eps) for p in group], dtype=torch.float64) for group in (rivals, optima)]
+    masses = [
+        torch.tensor([_log_mass(p, eps) for p in group], dtype=torch.float64)
+        for group in (rivals, optima)
+    ]
     step = problem.step(problem.indices(), worst_path.states[:-1, None])
     proposal = bound.proposal(step)
     normal = worst_path.drive[:, None] - (0 if proposal.shift is None else proposal.shift)

@@ -1,0 +1,71 @@
+defaults:
+  - _self_
+  - problem: ou_quartic
+  - experiment: null
+  - size: null
+  - machine: null
+  - override hydra/help: rarecontrol
+  - override hydra/job_logging: none
+
+problem_file: null      # your own problem's YAML; problem=path/to/file.yaml sets it
+eps: null               # a number or a list; null takes the problem's own
+methods: null           # null is [naive, g1, g2, neural], or [naive, neural] where paths stop
+paths: 100000
+seed: 0
+loss: hjb
+out: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+
+train:
+  seconds: null         # 60 if steps is null too
+  steps: null
+  base: auto            # auto, none, g1, g2 or mixture
+  twisted: true
+  exploration: 0.3
+  anneal: 1.0
+  width: 32
+  depth: 3
+  learning_rate: 0.01
+  shared: true          # one network for all eps, or one for each
+
+solve:                  # for methods=[solve]
+  rtol: 0.01
+  seconds: 840
+
+sva:
+  paths: 1000           # 0 skips the residual and the supersolution check
+  order: 1
+
+exact:
+  seconds: 15           # for each figure; what would take longer is left out, and 0 skips all
+
+adversary: true
+time_step_error: false
+figures: true
+published: {}           # method -> a printed rel_error for each eps, shown beside ours
+
+device: cpu
+processes: 1            # ranks that share training and sampling
+threads: null           # of each process; null leaves torch's choice
+compile: null           # true, false, or null for wherever it pays
+noise: float32          # precision of the normals: float32 or float64
+
+# What each method builds. A function of the problem added here becomes a method.
+controls:
+  naive: null
+  g1: {_target_: rarecontrol.g1}
+  g2: {_target_: rarecontrol.g2}
+  g2_twisted: {_target_: rarecontrol.g2, twisted: true}
+  g3: {_target_: rarecontrol.g3}
+  mixture: {_target_: rarecontrol.mixture}
+  optimal: {_target_: rarecontrol.optimal}
+
+hydra:
+  job:
+    name: rarecontrol
+    chdir: false
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,2 @@
+# Filled from problem_file.
+{}

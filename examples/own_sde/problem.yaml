@@ -1,0 +1,11 @@
+# Run with: rarecontrol problem=examples/own_sde/problem.yaml
+name: driven_pendulum
+file: model.py       # relative to this file
+function: build
+
+# Everything else is passed to that function.
+eps: 0.05
+T: 2.0
+dt: 0.01
+x0: [0.0, 0.0]
+friction: 0.5

@@ -1,0 +1,6 @@
+"""python -m rarecontrol"""
+
+from rarecontrol.app.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The command: Hydra, run folders, tables, plots and reports."""

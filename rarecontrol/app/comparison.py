@@ -1,0 +1,172 @@
+"""The main job: a row for each ε and method, saved as soon as it is finished."""
+
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+import rarecontrol as rc
+from rarecontrol.app import board, figures, summary, table
+from rarecontrol.app.diagnostics import diagnose, estimate_fields
+from rarecontrol.app.folder import Row, RunFolder, row_name, strict
+from rarecontrol.app.plan import Plan
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.custom import as_control
+from rarecontrol.errors import InputError, InstantonError, RareControlError, StorageError, summarize
+from rarecontrol.instanton.search import search_is_cheap
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.sampler import repays_compilation
+from rarecontrol.support import ranks
+from rarecontrol.training.checkpoint import seconds_trained
+
+
+class Comparison:
+    def __init__(self, plan: Plan, folder: RunFolder) -> None:
+        self.plan, self.config, self.folder = plan, plan.config, folder
+        self.results = folder.results
+        self.failed_trainings: dict[str, RareControlError] = {}
+
+    def run(self) -> None:
+        results = self.results
+        if results["status"] == "finished":
+            self._say(f"{self.folder.path} already holds this run's results; nothing is redone.")
+        else:
+            self._say(f"{self.config['problem']['name']}: writing to {self.folder.path}")
+            results |= {"status": "unfinished", "failures": []}
+            self._add_asymptotics()
+            for eps in self.config["eps"]:
+                for method in self.config["methods"]:
+                    self._add_row(eps, method)
+            results["orders"] = strict(
+                summary.fit_orders(results["rows"], self.config["sva"]["order"])
+            )
+            if self.folder.writes and self.config["figures"]:
+                board.log_figures(self.folder.path, figures.draw_all(self.plan, self.folder))
+            results["status"] = "failed" if results["failures"] else "finished"
+            self.folder.save()
+        if self.folder.writes:
+            table.show(results, in_Z=isinstance(self.plan.problem, rc.FreeEnergy))
+            print(f"\nResults, controls, figures and TensorBoard logs are in {self.folder.path}")
+        ranks.gather(None)  # no rank may fail, and end the others, before rank 0 has written
+        if results["failures"]:
+            first, total = results["failures"][0], len(results["failures"])
+            more = f" {total - 1} more rows failed; see results.json." if total > 1 else ""
+            raise RareControlError(
+                f"{first['method']} at eps = {first['eps']:g} failed. {first['error']}{more}"
+            )
+
+    def _say(self, text: str) -> None:
+        if self.folder.writes:
+            print(text, file=sys.stderr, flush=True)
+
+    def _add_asymptotics(self) -> None:
+        """Also times the instanton search, which the rows that need it are all charged for."""
+        problem, started = self.plan.problem, time.perf_counter()
+        if not problem.stops_early and search_is_cheap(problem):
+            with suppress(InstantonError):
+                found = rc.asymptotics(problem)
+                self.results["asymptotics"] = {
+                    "Z0": found.Z0,
+                    "slope": found.slope,
+                    "prefactor": found.prefactor,
+                    "log_values": [
+                        rc.asymptotics(problem.with_eps(e)).log_value for e in self.config["eps"]
+                    ],
+                }
+        self.results.setdefault("instanton_seconds", time.perf_counter() - started)
+
+    def _add_row(self, eps: float, method: str) -> None:
+        rows = self.results["rows"]
+        if any(row["eps"] == eps and row["method"] == method for row in rows):
+            return
+        self._say(f"  eps = {eps:g}, {method}")
+        try:
+            rows.append(strict(self._measure(self.plan.problem.with_eps(eps), method)))
+        except StorageError:
+            raise
+        except RareControlError as error:
+            self.results["failures"].append({"eps": eps, "method": method, "error": str(error)})
+        summary.add_costs(rows)
+        self.folder.save()
+
+    def _measure(self, problem: Problem, method: str) -> Row:
+        config, name = self.config, row_name(method, problem.eps)
+        started, training = time.perf_counter(), 0.0
+        if method == "solve":
+            result = rc.solve(problem, seed=config["seed"], **config["solve"])
+            control = as_control(problem, result.control)
+            setup = time.perf_counter() - started - result.seconds
+        else:
+            control, training = (
+                self._trained(problem)
+                if method == "neural"
+                else (self._built(problem, method), 0.0)
+            )
+            setup = training or time.perf_counter() - started
+            # One compilation serves every ε, so all of them help to repay it.
+            fast = repays_compilation(control, config["paths"] * len(config["eps"]))
+            result = rc.estimate(
+                problem,
+                control,
+                config["paths"],
+                config["seed"],
+                time_step_error=bool(config["time_step_error"]),
+                compile=fast if config["compile"] is None else config["compile"],
+                noise=config["noise"],
+            )
+        if config["controls"].get(method, "needs a search") is not None:
+            setup += self.results["instanton_seconds"]
+        row = {"problem": config["problem"]["name"], "eps": problem.eps, "method": method}
+        row |= estimate_fields(result) | {"setup_seconds": setup, "training_seconds": training}
+        printed = dict(zip(config["eps"], config["published"].get(method, []), strict=False))
+        row["published_rel_error"] = printed.get(problem.eps)
+        if self.folder.writes:
+            if method != "neural" and control.kind not in (None, "plain"):
+                control.save(self.folder.path / "controls" / f"{name}.pt")
+            arrays = diagnose(control, config, row)
+            self.folder.save_arrays(name, arrays)
+            board.log_row(self.folder.path, name, config, strict(row), arrays)
+        return row
+
+    def _built(self, problem: Problem, method: str) -> Control:
+        recipe: Any = self.config["controls"][method]
+        try:
+            return as_control(
+                problem, None if recipe is None else instantiate(recipe, _partial_=True)(problem)
+            )
+        except InstantiationException as error:
+            raise InputError(f"controls.{method} cannot be built ({summarize(error)}).") from error
+
+    def _trained(self, problem: Problem) -> tuple[Control, float]:
+        """The network for this ε and its training time, from the folder if it is there."""
+        options, levels = dict(self.config["train"]), self.config["eps"]
+        shared = options.pop("shared") and not problem.stops_early or len(levels) == 1
+        name = "neural" if shared else row_name("neural", problem.eps)
+        path, times = self.folder.path / "controls" / f"{name}.pt", self.results["training_seconds"]
+        checkpoint = self.folder.path / "checkpoints" / f"{name}.pt"
+        if name in self.failed_trainings:
+            raise self.failed_trainings[name]
+        if ranks.agree(name in times and path.exists()):
+            return rc.load(path, problem), times[name]
+        started, earlier = time.perf_counter(), seconds_trained(checkpoint)
+        try:
+            control = rc.train(
+                problem,
+                self.config["loss"],
+                seed=self.config["seed"],
+                eps=levels if shared else None,
+                checkpoint=checkpoint,
+                log_dir=self.folder.path / "tensorboard" / f"training_{name}",
+                **options,
+            )
+        except RareControlError as error:
+            self.failed_trainings[name] = error
+            raise
+        times[name] = earlier + time.perf_counter() - started
+        if self.folder.writes:
+            control.save(path)
+        self.folder.save()
+        return control, times[name]

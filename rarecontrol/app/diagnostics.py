@@ -1,0 +1,133 @@
+"""What a row holds beside its estimate. A diagnostic that cannot be had leaves a note."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+
+import rarecontrol as rc
+from rarecontrol.analysis.exact.kernel import TooHardError
+from rarecontrol.app.folder import Row
+from rarecontrol.controls.base import Control, Potential
+from rarecontrol.controls.variate import ControlVariate
+from rarecontrol.instanton.search import instantons, search_is_cheap
+from rarecontrol.sampling.adversary import adversary_is_cheap
+from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.result import Result
+from rarecontrol.support import seeds
+
+_PLOTTED_PATHS = 400
+_PLOTTED_TIMES = 200
+_LONGEST_WATCH = 20_000
+
+
+def estimate_fields(result: Result) -> Row:
+    names = (
+        "paths log_value log_stderr rel_error reliable reasons value Z R effective_paths "
+        "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation"
+    )
+    return {name: getattr(result, name) for name in names.split()} | {
+        "notes": list(result.notes),
+        "value_interval": result.interval(),
+        "Z_interval": result.Z_interval(),
+        "R_interval": result.R_interval(),
+        "time_step": None if result.time_step is None else asdict(result.time_step),
+    }
+
+
+@torch.no_grad()
+def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np.ndarray]:
+    """Add figures to `row`, and return the arrays that the plots are drawn from."""
+    problem, seed = control.problem, seeds.derive(config["seed"], "diagnostics")
+    arrays: dict[str, Any] = {}
+    # Diagnostics watch every step, which paths of unbounded length make too slow.
+    steps = row["mean_path_length"] / problem.dt
+    paths = (
+        config["sva"]["paths"] if problem.horizon is not None or 8 * steps < _LONGEST_WATCH else 0
+    )
+    if paths and isinstance(control, Potential | ControlVariate):
+        with _optional("SVA residual", row):
+            found = rc.sva(problem, control, config["sva"]["order"], paths, seed)
+            row |= {
+                "sva_rms": found.rms,
+                "sva_log_mgf": found.log_mgf,
+                "start_value": found.start_value,
+            }
+            names = ("q", "q_final", "times", "q_t_mean", "q_t_rms", "log_weights")
+            arrays |= {name: getattr(found, name) for name in names}
+        if isinstance(control, Potential) and problem.horizon is not None:
+            with _optional("supersolution check", row):
+                check = rc.supersolution(problem, control, min(paths, 256), seed)
+                row |= {"delta": check.delta, "log_rho_bound": check.log_rho_bound}
+    if config["exact"]["seconds"] > 0:
+        with _optional("exact value", row):
+            value = rc.exact(problem, seconds=config["exact"]["seconds"])
+            row["exact_log_value"] = value.log_value
+            truth = rc.exact(problem, control, seconds=config["exact"]["seconds"])
+            row |= {"exact_log_rho": min(truth.log_rho, 1e300), "exact_converged": truth.converged}
+            row["notes"] += truth.notes
+    if config["adversary"] and adversary_is_cheap(problem):
+        with _optional("adversary", row):
+            worst = rc.adversary(problem, control)
+            row["adversary_log_rho"] = min(worst.log_rho, 1e300)
+            row["adversary_log_probability"] = max(worst.log_probability, -1e300)
+            arrays["adversary"] = _view(worst.path)
+    true_log_rho = row.get("exact_log_rho", row.get("adversary_log_rho"))
+    if true_log_rho is not None and row["R"] < np.inf:
+        row["hidden_variance"] = bool(true_log_rho > row["R"] / problem.eps + 1)
+    if config["figures"]:
+        arrays |= _sample_paths(control, seed, steps)
+    return {name: tensor.cpu().numpy() for name, tensor in arrays.items()}
+
+
+def _view(states: torch.Tensor) -> torch.Tensor:
+    """What plots show of a state: itself up to two dimensions, and else its mean coordinate."""
+    return states if states.shape[-1] <= 2 else states.mean(-1, keepdim=True)
+
+
+def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, torch.Tensor]:
+    problem = control.problem
+    if problem.horizon is None:
+        problem = problem.with_horizon(min(problem.steps, int(3 * mean_steps) + 1, _LONGEST_WATCH))
+    stride = max(1, problem.steps // _PLOTTED_TIMES)
+    frames = [_view(problem.start(_PLOTTED_PATHS)[0])]
+
+    def keep(move: Transition) -> None:
+        if (move.k + 1) % stride == 0:
+            x = _view(move.after[0])
+            if problem.stops_early:
+                x = torch.where(move.after[2][:, None] == 0, x, torch.nan)
+            frames.append(torch.full_like(frames[0], torch.nan).index_copy(0, move.paths, x))
+
+    simulate(control.on(problem), _PLOTTED_PATHS, Noise(problem, seed), observer=keep)
+    times = torch.arange(len(frames)) * (stride * problem.dt)
+    arrays = {"paths": torch.stack(frames).float(), "path_times": times}
+    if not problem.stops_early and search_is_cheap(problem):
+        with _optional("instanton", {"notes": []}):
+            arrays["instantons"] = _view(
+                torch.stack(
+                    [
+                        path.states
+                        for path in instantons(problem)[:4]
+                        if path.value > instantons(problem)[0].value - 10 * problem.eps
+                    ]
+                )
+            )
+    return arrays
+
+
+@contextmanager
+def _optional(name: str, row: Row) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rc.RareControlWarning)
+            yield
+    except TooHardError:
+        pass  # exact figures are shown only where they are cheap
+    except rc.RareControlError as error:
+        row["notes"].append(f"No {name}: {error}")

@@ -1,0 +1,147 @@
+"""A run's folder. Only rank 0 writes to it, and never over another run's results."""
+
+import io
+import json
+import math
+import re
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+from filelock import FileLock, Timeout
+from omegaconf import OmegaConf
+
+from rarecontrol.app.plan import Plan
+from rarecontrol.errors import StorageError, summarize
+from rarecontrol.support import ranks
+from rarecontrol.support.files import check_format, write_atomically
+
+RESULTS_FORMAT = 1
+RESULTS = "results.json"
+
+Row = dict[str, Any]
+
+
+def strict(value: Any) -> Any:
+    """Plain data for strict JSON: null stands for whatever is infinite or NaN."""
+    if isinstance(value, dict):
+        return {str(key): strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_results(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise StorageError(
+            f"{path} cannot be read ({summarize(error)}). Restore it, or choose another out."
+        ) from error
+    check_format(path, content, RESULTS_FORMAT)
+    if not isinstance(content.get("rows"), list):
+        raise StorageError(f"{path} has no list of rows. Restore it, or choose another out.")
+    return _blank({}) | content
+
+
+def record_failure(folder: Path, config: dict[str, Any], message: str) -> None:
+    if ranks.rank() == 0 and not (folder / RESULTS).exists():
+        _write(folder, _blank(config) | {"status": "refused", "failures": [{"error": message}]})
+
+
+def row_name(method: str, eps: float) -> str:
+    return re.sub(r"[^\w.+-]", "_", f"{method}_eps{eps:.12g}")
+
+
+def _blank(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "format": RESULTS_FORMAT,
+        "status": "unfinished",
+        "settings": strict(settings),
+        "rows": [],
+        "failures": [],
+        "training_seconds": {},
+    }
+
+
+def _write(folder: Path, results: dict[str, Any]) -> None:
+    write_atomically(
+        folder / RESULTS, json.dumps(strict(results), indent=1, allow_nan=False) + "\n"
+    )
+
+
+class RunFolder:
+    """Entering it claims the folder, and reads what an earlier try of the same plan finished."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.path = plan, Path(plan.config["out"]).expanduser()
+        self.writes = ranks.rank() == 0
+        self.results = _blank(plan.identity())
+        self._lock = FileLock(self.path / ".lock")
+
+    def __enter__(self) -> Self:
+        if self.writes:
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire(timeout=2)
+            except Timeout:
+                raise StorageError(
+                    f"Another run is writing to {self.path}. Choose another out."
+                ) from None
+            try:
+                self._claim()
+            except BaseException:
+                self._lock.release()
+                raise
+        self.results = ranks.agree(self.results)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if (
+                isinstance(error, Exception)
+                and self.results["status"] == "unfinished"
+                and not isinstance(error, StorageError | OSError)
+            ):
+                self.results["failures"].append({"error": summarize(error)})
+                self.results["status"] = "failed"
+                self.save()
+        finally:
+            self._lock.release()
+
+    def _claim(self) -> None:
+        earlier = read_results(self.path / RESULTS) if (self.path / RESULTS).exists() else None
+        if earlier is not None and earlier["status"] != "refused":
+            ours, theirs = self.results["settings"], earlier["settings"]
+            changed = [key for key in theirs if ours.get(key) != theirs[key]]
+            if changed or not theirs:
+                raise StorageError(
+                    f"{self.path} already holds results with other settings "
+                    f"({', '.join(changed) or 'unknown'}), and a run never overwrites them. "
+                    "Choose another out."
+                )
+            self.results = earlier
+            return
+        if earlier is None and (self.path / "config.yaml").exists():
+            raise StorageError(f"{self.path} already holds a config.yaml. Choose another out.")
+        self.save()
+        write_atomically(self.path / "config.yaml", OmegaConf.to_yaml(self.plan.config))
+
+    def save(self) -> None:
+        if self.writes:
+            _write(self.path, self.results)
+
+    def save_arrays(self, name: str, arrays: dict[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, format=RESULTS_FORMAT, **arrays)
+        write_atomically(self.path / "samples" / f"{name}.npz", buffer.getvalue())
+
+    def load_arrays(self, name: str) -> dict[str, np.ndarray]:
+        path = self.path / "samples" / f"{name}.npz"
+        if not path.exists():
+            return {}
+        with np.load(path, allow_pickle=False) as archive:
+            return dict(archive)

@@ -1,0 +1,89 @@
+"""Starts a run in this process, in several on this machine, or as one rank of torchrun."""
+
+import os
+import sys
+import tempfile
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import torch.multiprocessing
+
+from rarecontrol.app.comparison import Comparison
+from rarecontrol.app.folder import RunFolder, record_failure
+from rarecontrol.app.plan import Plan, resolve_problem, usable_device
+from rarecontrol.errors import InputError, RareControlError
+from rarecontrol.support import checks, ranks
+
+# Rank 0 works alone on diagnostics and figures while the others wait.
+_PATIENCE = timedelta(days=1)
+
+
+def launch(config: dict[str, Any], folders: list[str], record_refusal: bool) -> None:
+    """`record_refusal` leaves a trace of bad settings in the folder, for a sweep's report."""
+    try:
+        config = resolve_problem(config, folders)
+        processes = checks.count("processes", config["processes"])
+        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ:
+            _run_as_rank(config, int(os.environ.get("LOCAL_RANK", 0)), {})
+        elif processes > 1:
+            _spawn(config, processes)
+        else:
+            _run(config, usable_device(config["device"], 0))
+    except InputError as error:
+        if record_refusal:
+            record_failure(Path(config["out"]), config, str(error))
+        raise
+
+
+def _run(config: dict[str, Any], device: torch.device) -> None:
+    if config["threads"] is not None:
+        torch.set_num_threads(checks.count("threads", config["threads"]))
+    plan = Plan.of(config | {"out": ranks.agree(str(config["out"]))}, device)
+    with RunFolder(plan) as folder:
+        Comparison(plan, folder).run()
+
+
+def _run_as_rank(config: dict[str, Any], local_rank: int, meeting: dict[str, Any]) -> None:
+    device = usable_device(config["device"], local_rank)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group(
+        "nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE, **meeting
+    )
+    try:
+        _run(config, device)
+    finally:
+        dist.destroy_process_group()
+
+
+def _spawn(config: dict[str, Any], processes: int) -> None:
+    """Children get the resolved settings, not the command line, so no sweep is replayed."""
+    threads = config["threads"] or max(1, torch.get_num_threads() // processes)
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            arguments = (config | {"threads": threads}, processes, Path(scratch))
+            torch.multiprocessing.start_processes(
+                _child, arguments, processes, start_method="spawn"
+            )
+        except (
+            torch.multiprocessing.ProcessExitedException,
+            torch.multiprocessing.ProcessRaisedException,
+        ) as error:
+            messages = sorted(Path(scratch).glob("error*"))
+            if not messages:
+                raise
+            raise InputError(messages[0].read_text(encoding="utf-8")) from error
+
+
+def _child(rank: int, config: dict[str, Any], processes: int, scratch: Path) -> None:
+    if sys.platform == "linux":
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    meeting = {"init_method": (scratch / "meeting").as_uri(), "rank": rank, "world_size": processes}
+    try:
+        _run_as_rank(config, rank, meeting)
+    except RareControlError as error:
+        (scratch / f"error{rank}").write_text(str(error), encoding="utf-8")
+        sys.exit(1)

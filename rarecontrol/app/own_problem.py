@@ -1,0 +1,92 @@
+"""A user's problem, from a Python file and a small YAML."""
+
+import codecs
+import importlib.util
+import inspect
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rarecontrol.errors import InputError, RareControlError, summarize
+from rarecontrol.problems.base import Problem
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_problem_file(name: str) -> dict[str, Any]:
+    """The YAML's settings, with `file` made absolute. Any Unicode encoding and tabs will do."""
+    path = Path(name).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no problem file {path}. Check the path.")
+    try:
+        text = _decode(path.read_bytes()).replace("\u00a0", " ").expandtabs(4)
+        settings = OmegaConf.to_container(OmegaConf.create(text), resolve=True)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not Unicode text ({error.reason}). Save it as UTF-8."
+        ) from error
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        detail = " ".join(str(error).replace('"<unicode string>"', "it").split())
+        raise InputError(
+            f"{path} is not valid YAML: {detail}. Write one 'key: value' a line."
+        ) from error
+    if not isinstance(settings, dict) or not isinstance(settings.get("file"), str):
+        raise InputError(
+            f"{path} must name the Python file that builds the problem, as in 'file: model.py'."
+        )
+    named = {str(key): value for key, value in settings.items()}
+    return {"name": path.stem, **named, "file": str((path.parent / named["file"]).resolve())}
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    return raw.decode("utf-8-sig")
+
+
+def build_from_file(file: str, function: str, settings: dict[str, Any]) -> Problem:
+    """Import the user's file, and call its function with the settings."""
+    path = Path(file)
+    spec = importlib.util.spec_from_file_location("rarecontrol_own_problem", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"There is no Python file {path}. 'file' is relative to the YAML.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+        build = getattr(module, function, None)
+        if not callable(build):
+            raise InputError(f"{path} has no function {function!r}. Set 'function' in the YAML.")
+        try:
+            inspect.signature(build).bind(**settings)
+        except TypeError as error:
+            raise InputError(
+                f"The YAML's settings do not fit {function}{inspect.signature(build)}: {error}."
+            ) from error
+        problem = build(**settings)
+    except RareControlError:
+        raise
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise InputError(f"Your code failed in {path}{line} ({summarize(error)}).") from error
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"{function} must return a quantity such as rc.FreeEnergy(...); it returned "
+            f"{type(problem).__name__}."
+        )
+    return problem

@@ -1,0 +1,121 @@
+"""A run's settings, checked in full before any work starts."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rarecontrol.app.own_problem import build_from_file, read_problem_file
+from rarecontrol.errors import InputError, summarize
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.named import named_problem
+from rarecontrol.sampling.noise import PRECISIONS
+from rarecontrol.support import checks
+from rarecontrol.training.settings import Settings
+from rarecontrol.training.starting import checked_base
+
+# Where and how fast a run goes. Changing these does not make it another run.
+_PLACEMENT = ("out", "device", "processes", "threads", "compile", "figures", "problem_file")
+
+
+def method_names(controls: Iterable[str]) -> list[str]:
+    return [*controls, "neural", "solve"]
+
+
+def resolve_problem(config: dict[str, Any], folders: list[str]) -> dict[str, Any]:
+    """The config with its problem file read in, so that it stands alone."""
+    problem = dict(config["problem"])
+    if config["problem_file"] is not None:
+        problem = read_problem_file(str(config["problem_file"])) | problem
+    elif "file" in problem:
+        homes = [Path.cwd(), *(Path(f) / sub for f in folders for sub in ("problem", "."))]
+        found = [home / problem["file"] for home in homes if (home / problem["file"]).is_file()]
+        problem["file"] = str(found[0].resolve()) if found else problem["file"]
+    if "name" not in problem and "file" not in problem:
+        raise InputError("No problem is chosen. Give problem=NAME or problem=path/to/file.yaml.")
+    problem["name"] = str(problem.get("name") or Path(problem["file"]).stem)
+    return config | {"problem": problem}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`config` has every default filled in, and its numbers in their proper types."""
+
+    config: dict[str, Any]
+    problem: Problem
+
+    @classmethod
+    def of(cls, config: dict[str, Any], device: torch.device) -> "Plan":
+        settings = dict(config["problem"])
+        name, file = settings.pop("name"), settings.pop("file", None)
+        if file is None:
+            problem = named_problem(name, **settings)
+        else:
+            problem = build_from_file(file, str(settings.pop("function", "build")), settings)
+        eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
+        usual = ["naive", "neural"] if problem.stops_early else ["naive", "g1", "g2", "neural"]
+        known = method_names(config["controls"])
+        methods = [
+            checks.choice("method", m, known) for m in _listed("methods", config["methods"], usual)
+        ]
+        filled = config | {
+            "eps": list(dict.fromkeys(eps)),
+            "methods": list(dict.fromkeys(methods)),
+            "paths": checks.count("paths", config["paths"]),
+            "seed": checks.count("seed", config["seed"], least=0),
+            "noise": checks.choice("noise precision", config["noise"], PRECISIONS),
+            "sva": {
+                "paths": checks.count("sva.paths", config["sva"]["paths"], least=0),
+                "order": checks.number("sva.order", config["sva"]["order"]),
+            },
+            "exact": {"seconds": checks.number("exact.seconds", config["exact"]["seconds"])},
+            "solve": {
+                key: checks.positive(f"solve.{key}", config["solve"][key])
+                for key in ("rtol", "seconds")
+            },
+        }
+        for key in ("adversary", "time_step_error", "figures", "compile"):
+            if config[key] not in (True, False, None):
+                raise InputError(f"{key} must be true or false; received {config[key]!r}.")
+        training = dict(config["train"])
+        checked_base(training.pop("base"))
+        known_keys = [*Settings.__dataclass_fields__, "shared"]
+        for key in training:
+            checks.choice("train setting", key, known_keys)
+        del training["shared"]
+        Settings(loss=config["loss"], seed=config["seed"], eps=eps, **training)
+        return cls(filled, problem.to(device))
+
+    def identity(self) -> dict[str, Any]:
+        """What must be equal for a folder's results to belong to this plan."""
+        values = ",".join(f"{v:.6g}" for v in self.problem.fingerprint().tolist())
+        problem = {key: value for key, value in self.config["problem"].items() if key != "file"}
+        kept = {key: value for key, value in self.config.items() if key not in _PLACEMENT}
+        return kept | {
+            "problem": problem,
+            "functions": hashlib.sha256(values.encode()).hexdigest()[:16],
+        }
+
+
+def usable_device(name: str, local_rank: int) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type != "cpu" and device.index is None:
+            device = torch.device(device.type, local_rank)
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(
+            f"device={name} cannot hold float64 tensors here ({summarize(error)}). Use device=cpu."
+        ) from error
+    return device
+
+
+def _listed(name: str, value: Any, default: list[Any]) -> list[Any]:
+    if value is None:
+        return default
+    if value == []:
+        raise InputError(f"{name} is an empty list. Give at least one.")
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,150 @@
+"""rarecontrol report: a study as one HTML file, with CSV and Markdown tables."""
+
+import argparse
+import base64
+import csv
+import html
+import io
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from rarecontrol.app.folder import Row
+from rarecontrol.app.plotting import canvas, colour, literal, png
+from rarecontrol.app.study import Study, gather_study
+from rarecontrol.support import checks
+from rarecontrol.support.files import write_atomically
+
+_STYLE = (
+    "body{font:15px/1.45 system-ui,sans-serif;margin:2rem auto;max-width:80rem;padding:0 1rem}"
+    "div{overflow-x:auto}table{border-collapse:collapse;font-size:13px}img{max-width:100%}"
+    "td,th{padding:.25rem .6rem;border-bottom:1px solid #ddd;text-align:left}th{background:#f3f3f3}"
+)
+
+
+def report_command(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("rarecontrol report", description="Compare run folders.")
+    parser.add_argument("folders", nargs="+", type=Path, help="runs or sweeps, searched in depth")
+    parser.add_argument("--out", type=Path, help="where to write; by default FIRST_FOLDER/report")
+    parser.add_argument(
+        "--seconds", type=float, help="the equal cost; by default twice the longest set-up"
+    )
+    options = parser.parse_args(arguments)
+    budget = None if options.seconds is None else checks.positive("--seconds", options.seconds)
+    study = gather_study(options.folders, budget)
+    out = options.out or options.folders[0] / "report"
+    write_atomically(out / "report.html", as_html(study))
+    write_atomically(out / "report.md", as_markdown(study))
+    for name, rows in (
+        ("summary", study.summary),
+        ("runs", study.runs),
+        ("failures", study.failures),
+    ):
+        write_atomically(out / f"{name}.csv", as_csv(rows))
+    print(f"{len(study.runs)} rows and {len(study.failures)} failures: {out / 'report.html'}")
+
+
+def _legend(study: Study) -> str:
+    return (
+        "Figures are medians over seeds. rel_error is per path, as sampled, and means little "
+        "unless every seed was reliable. stderr_at_budget is the relative standard error that "
+        f"{study.budget:g} seconds buy, training included."
+    )
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def as_csv(rows: list[Row]) -> str:
+    def cell(value: Any) -> Any:
+        # Spreadsheets run text that starts like a formula.
+        return (
+            f"'{value}"
+            if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+            else value
+        )
+
+    buffer = io.StringIO()
+    lines = [list(rows[0]), *(row.values() for row in rows)] if rows else []
+    csv.writer(buffer).writerows([cell(value) for value in line] for line in lines)
+    return buffer.getvalue()
+
+
+def as_markdown(study: Study) -> str:
+    def line(values: Any) -> str:
+        cells = (re.sub(r"([\\`*|\[\]<>&!])", r"\\\1", " ".join(_text(v).split())) for v in values)
+        return f"| {' | '.join(cells)} |\n"
+
+    def table(rows: list[Row]) -> str:
+        if not rows:
+            return "None.\n"
+        return (
+            line(rows[0]) + line(["---"] * len(rows[0])) + "".join(line(r.values()) for r in rows)
+        )
+
+    return (
+        f"# rarecontrol report\n\n{_legend(study)}\n\n{table(study.summary)}\n"
+        f"## Failed and unfinished runs\n\n{table(study.failures)}"
+    )
+
+
+def as_html(study: Study) -> str:
+    def line(tag: str, values: Any) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(_text(v))}</{tag}>' for v in values)}</tr>"
+
+    def table(rows: list[Row]) -> str:
+        if not rows:
+            return "<p>None.</p>"
+        body = "\n".join(line("td", row.values()) for row in rows)
+        return f"<div><table>{line('th', rows[0])}\n{body}</table></div>"
+
+    images = []
+    for problem, eps in dict.fromkeys((row["problem"], row["eps"]) for row in study.summary):
+        data = base64.b64encode(png(_plot(study, problem, eps))).decode()
+        label = html.escape(f"{problem} at eps = {eps:g}")
+        images.append(f'<img alt="{label}" src="data:image/png;base64,{data}">')
+    return (
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>rarecontrol report</title>'
+        f"<style>{_STYLE}</style><h1>rarecontrol report</h1><p>{_legend(study)}</p>"
+        f"<h2>Failed and unfinished runs</h2>{table(study.failures)}"
+        f"<h2>Summary</h2>{table(study.summary)}<h2>Each seed</h2>{''.join(images)}"
+        f"<h2>All rows</h2>{table(study.runs)}</html>\n"
+    )
+
+
+def _plot(study: Study, problem: str, eps: float) -> Figure:
+    groups = [row for row in study.summary if (row["problem"], row["eps"]) == (problem, eps)]
+    figure = canvas(11, 1.5 + 0.32 * len(groups), f"{problem}, ε = {eps:g} (hollow: not reliable)")
+    panels = figure.subplots(1, 2, sharey=True)
+    keys, labels = ["problem", "eps", "method", *study.factors], []
+    for height, group in enumerate(groups):
+        settings = [f"{f}={_text(group[f])}" for f in study.factors if group[f] is not None]
+        labels.append(literal(", ".join([group["method"], *settings])[:70]))
+        for run in (run for run in study.runs if all(run[key] == group[key] for key in keys)):
+            shade = colour(run["method"])
+            for axes, name in zip(panels, ("rel_error", "stderr_at_budget"), strict=True):
+                if run[name] is not None and 0 < run[name] < math.inf:
+                    axes.plot(
+                        run[name],
+                        height,
+                        "o",
+                        color=shade,
+                        mfc=shade if run["reliable"] else "none",
+                        alpha=0.75,
+                    )
+    titles = (
+        "rel_error of one path",
+        f"standard error after {study.budget:g} s, training included",
+    )
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(xlabel=title, xscale="log" if axes.lines else "linear")
+        axes.grid(axis="y", alpha=0.3)
+    panels[0].set_yticks(range(len(groups)), labels)
+    panels[0].set_ylim(len(groups) - 0.5, -0.5)
+    return figure

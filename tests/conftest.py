@@ -1,0 +1,47 @@
+import functools
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import rarecontrol as rc
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+DATA = Path(__file__).parent / "data"
+REFERENCES = json.loads((DATA / "references.json").read_text())
+
+
+@functools.cache
+def _built(name, **options):
+    return rc.named_problem(name, **options)
+
+
+def named(name, eps=None, **options):
+    """Built once, so that tests share each instanton search."""
+    problem = _built(name, **options)
+    return problem if eps is None else problem.with_eps(eps)
+
+
+def reference(name, **keys):
+    return next(e for e in REFERENCES[name]["values"] if all(e[k] == v for k, v in keys.items()))
+
+
+def assert_matches(result, log_value, sigmas=4, slack=0.0):
+    """Within some standard errors, plus any known error of the reference or the time step."""
+    assert abs(result.log_value - log_value) <= sigmas * result.log_stderr + slack, str(result)
+
+
+def small_problem(eps=0.2, dt=0.05):
+    """Nonlinear, and only 20 steps long."""
+    sde = rc.SDE(lambda t, x: -x - 0.5 * x**3, sigma=1.0, x0=[0.0], eps=eps)
+    return rc.FreeEnergy(sde, lambda x: -((x[..., 0] - 1.5) ** 2), T=1.0, dt=dt)
+
+
+@pytest.fixture(scope="session")
+def small():
+    return small_problem()

@@ -1,0 +1,276 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import rarecontrol as rc
+from rarecontrol.app import cli
+from rarecontrol.app.own_problem import read_problem_file
+from rarecontrol.problems.named import problem_names
+from rarecontrol.training.losses import LOSSES
+
+ROOT = Path(__file__).parents[1]
+TINY = ["problem.T=0.5", "problem.dt=0.05", "paths=2e3", "train.steps=20"]
+BARE = ["sva.paths=0", "exact.seconds=0", "adversary=false", "figures=false"]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, from an empty folder. Returns the exit code and text."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["rarecontrol", *arguments])
+        try:
+            cli.main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        printed = capsys.readouterr()
+        return code, printed.out + printed.err
+
+    return run
+
+
+def spawn(folder, *arguments):
+    line = [sys.executable, "-m", "rarecontrol", *arguments]
+    return subprocess.Popen(
+        line, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def results(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads((Path(folder) / "results.json").read_text(), parse_constant=refuse)
+
+
+def test_a_run_leaves_everything_and_is_never_overwritten(command):
+    arguments = [*TINY, "eps=[1,5e-1]", "sva.paths=50", "out=my run (1)"]
+    code, text = command(*arguments)
+    assert code == 0 and all(word in text for word in ("naive", "g1", "g2", "neural", "rel_error"))
+    out, saved = Path("my run (1)"), results("my run (1)")
+    assert saved["format"] == 1 and len(saved["rows"]) == 8
+    for row in saved["rows"]:
+        assert (
+            not row["reliable"]
+            or abs(row["log_value"] - row["exact_log_value"]) < 4 * row["log_stderr"]
+        )
+    problem = rc.named_problem("ou_quartic", T=0.5, dt=0.05, eps=0.5)
+    again = rc.estimate(problem, rc.load(out / "controls/neural.pt", problem), 2000)
+    assert again.log_value == pytest.approx(saved["rows"][-1]["log_value"])
+    assert {"orders.png", "paths_eps1.png", "residual_eps0.5.png"} <= {
+        f.name for f in (out / "figures").iterdir()
+    }
+    assert "dt: 0.05" in (out / "config.yaml").read_text()
+    for name in ("neural", "g1", "g2"):
+        events = EventAccumulator(str(out / "tensorboard/training_neural" / name)).Reload()
+        assert {"training/rel_error", "training/sva_residual"} <= set(events.Tags()["scalars"])
+    events = EventAccumulator(str(out / "tensorboard/g2_eps1")).Reload()
+    assert events.Scalars("result/rel_error")[0].value == pytest.approx(
+        saved["rows"][2]["rel_error"]
+    )
+    assert set(events.Tags()["histograms"]) == {"result/log_weights", "result/Q"}
+
+    assert command(*arguments)[0] == 0
+    code, text = command(*arguments, "seed=1")
+    assert code != 0 and "never overwrites" in text
+    assert results(out) == saved
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("eps=0", "eps must be positive"),
+        ("eps=[]", "empty list"),
+        ("problem.dt=0.3", "does not divide"),
+        ("problem=doublewell", "Did you mean 'double_well'"),
+        ("problem=nowhere.yaml", "no problem file"),
+        ("methods=[g4]", "Unknown method"),
+        ("loss=hbj", "Unknown loss"),
+        ("paths=2.5", "whole number"),
+        ("pths=10", "pths"),
+        ("eps=[0.1", "--help"),
+        ("device=cuda:99", "Use device=cpu"),
+        ("train.width=1e7", "GiB"),
+    ],
+)
+def test_bad_input_gets_a_short_message_and_leaves_nothing(command, argument, message):
+    code, text = command(argument)
+    assert code != 0 and message in text
+    assert len(text.splitlines()) == 1 and not list(Path().iterdir())
+
+
+def test_a_row_that_fails_is_listed_and_the_others_are_kept(command):
+    code, text = command(
+        "problem=ou_exit_time",
+        "problem.dt=0.05",
+        "methods=[g2,naive]",
+        "paths=500",
+        "out=run",
+        *BARE,
+    )
+    assert code != 0 and "fixed horizon" in text
+    assert [row["method"] for row in results("run")["rows"]] == ["naive"]
+    assert results("run")["failures"][0]["method"] == "g2"
+
+
+@pytest.mark.parametrize("problem", ["tail_2d", "ou_exit"])
+def test_no_hit_is_null_and_not_zero(command, problem):
+    assert (
+        command(
+            f"problem={problem}",
+            "problem.dt=0.05",
+            "eps=0.02",
+            "methods=[naive]",
+            "paths=100",
+            "sva.paths=20",
+            "out=run",
+        )[0]
+        == 0
+    )
+    row = results("run")["rows"][0]
+    assert (row["log_value"], row["log_stderr"], row["reliable"]) == (None, None, False)
+
+
+def test_help_lists_problems_methods_and_losses(command):
+    code, text = command("--help")
+    assert code == 0 and all(name in text for name in [*problem_names(), *LOSSES, "g2_twisted"])
+
+
+@pytest.mark.parametrize("name", problem_names())
+def test_each_problem_has_a_config_with_its_own_defaults(name):
+    import importlib
+    import inspect
+
+    from omegaconf import OmegaConf
+
+    build = importlib.import_module(f"rarecontrol.problems.named.{name}").build
+    defaults = {key: p.default for key, p in inspect.signature(build).parameters.items()}
+    assert OmegaConf.load(cli.config_dir() / f"problem/{name}.yaml") == {"name": name, **defaults}
+    assert rc.named_problem(name).eps == defaults["eps"]
+
+
+@pytest.mark.parametrize(
+    ("choice", "expected"),
+    [
+        (["experiment=table3", "size=full"], "paths: 1000000"),
+        (["experiment=sva_figure1", "size=quick"], "name: ou_quartic"),
+        (["machine=slurm_gpu"], "device: cuda"),
+    ],
+)
+def test_shipped_configs_compose(command, choice, expected):
+    code, text = command(*choice, "--cfg", "job")
+    assert code == 0 and expected in text
+
+
+def test_a_users_problem_runs_from_a_folder_with_spaces(command):
+    shutil.copytree(ROOT / "examples/own_sde", "my model")
+    code, text = command(
+        "problem=my model/problem.yaml", "problem.dt=0.1", "methods=[solve]", "out=run", *BARE
+    )
+    assert code == 0, text
+    row = results("run")["rows"][0]
+    assert row["problem"] == "driven_pendulum" and row["reliable"] and row["log_stderr"] <= 0.01
+    Path("my model/model.py").write_text("def build(**settings):\n    return 1 / 0\n")
+    code, text = command("problem=my model/problem.yaml")
+    assert code != 0 and "model.py, line 2" in text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_problem_file_is_read_however_it_was_saved(encoding, tmp_path):
+    text = "file: model.py\r\neps:\t1e-2 # ε\r\nx0:\r\n\t- 1\r\n\t- 2\r\n"
+    (tmp_path / "p.yaml").write_bytes(text.encode(encoding))
+    expected = {"name": "p", "file": str(tmp_path / "model.py"), "eps": 0.01, "x0": [1, 2]}
+    assert read_problem_file(str(tmp_path / "p.yaml")) == expected
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+def test_a_sweep_gives_a_report_that_lists_failures_and_keeps_names_as_text(command, launcher):
+    Path("model.py").write_text(
+        "import rarecontrol as rc\ndef build(dt):\n    return rc.named_problem('ou_quartic', T=0.5, dt=dt)\n"
+    )
+    Path("p.yaml").write_text("name: '=<script>$x'\nfile: model.py\ndt: 0.05\n")
+    sweep = [
+        "-m",
+        f"hydra/launcher={launcher}",
+        "problem=p.yaml",
+        "methods=[g2]",
+        "paths=1000",
+        "out=sweep",
+        *BARE,
+    ]
+    code, text = command(*sweep, "seed=0,1,-1")
+    assert code != 0 and "seed must be a whole number" in text and "Traceback" not in text
+    assert command("report", "sweep")[0] == 0
+    page = Path("sweep/report/report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page and "seed must be" in page
+    (summary,) = csv.DictReader(Path("sweep/report/summary.csv").read_text().splitlines())
+    assert (summary["problem"], summary["seeds"]) == ("'=<script>$x", "2")
+    errors = [results(f"sweep/{job}")["rows"][0]["rel_error"] for job in (0, 1)]
+    assert float(summary["rel_error_max"]) == max(errors)
+
+
+def test_a_killed_comparison_resumes_without_redoing_rows(command, tmp_path):
+    arguments = [*TINY[:3], "train.steps=300", "methods=[g1,neural]", "out=run", *BARE]
+    process = spawn(tmp_path, *arguments)
+    while not Path("run/checkpoints/neural.pt").exists() and process.poll() is None:
+        time.sleep(0.02)
+    process.kill()
+    process.communicate()
+    before = results("run")
+    assert before["status"] == "unfinished" and len(before["rows"]) == 1
+    assert command(*arguments)[0] == 0
+    assert results("run")["rows"][0] == before["rows"][0] and len(results("run")["rows"]) == 2
+
+
+def test_two_ranks_in_a_sweep_give_the_estimate_of_one_process(command, tmp_path):
+    arguments = [
+        *TINY[:2],
+        "paths=30000",
+        "train.steps=70",
+        "train.base=g1",
+        "methods=[g2,neural]",
+        *BARE,
+    ]
+    process = spawn(tmp_path, "-m", *arguments, "processes=2", "seed=3", "out=shared")
+    text = process.communicate()[0]
+    assert process.returncode == 0 and text.count("writing to") == 1, text
+    g2, neural = results("shared/0")["rows"]
+    problem = rc.named_problem("ou_quartic", T=0.5, dt=0.05)
+    trained = rc.load("shared/0/controls/neural.pt", problem)
+    # Equality for the network also shows that both ranks ended with the same weights.
+    for row, control in ((g2, rc.g2(problem)), (neural, trained)):
+        alone = rc.estimate(problem, control, 30_000, seed=3)
+        assert (row["log_value"], row["rel_error"]) == pytest.approx(
+            (alone.log_value, alone.rel_error), rel=1e-11
+        )
+    assert neural["rel_error"] < 0.7 * rc.estimate(problem, rc.g1(problem), 5000).rel_error
+    single = rc.train(problem, steps=70, seed=3, base="g1")
+    assert rc.estimate(problem, single, 30_000, seed=3).log_value != neural["log_value"]
+
+
+def test_the_wheel_holds_every_module_and_config_and_runs_elsewhere(tmp_path):
+    source = tmp_path / "source"
+    for name in ("rarecontrol", "conf"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    wanted = {str(f.relative_to(source)) for f in (source / "rarecontrol").rglob("*.py")}
+    wanted |= {f"rarecontrol/{f.relative_to(source)}" for f in (source / "conf").rglob("*.yaml")}
+    build = f"from setuptools.build_meta import build_wheel; build_wheel({str(tmp_path)!r})"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert wanted <= set(wheel.namelist())
+        wheel.extractall(tmp_path / "site")
+    process = spawn(tmp_path / "site", *TINY, *BARE, "methods=[g1]")
+    assert "g1" in process.communicate()[0] and process.returncode == 0

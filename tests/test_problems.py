@@ -1,0 +1,134 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from conftest import assert_matches
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+import rarecontrol as rc
+
+
+def first(x):
+    return x[..., 0]
+
+
+def free_energy(drift=lambda t, x: -x, sigma=1.0, x0=(0.0, 0.0), eps=0.1, **options):
+    options = {"terminal": first, "T": 1.0, "dt": 0.1} | options
+    return rc.FreeEnergy(rc.SDE(drift, sigma, x0, eps), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"eps": 0}, "eps must be positive"),
+        ({"eps": float("nan")}, "eps must be a finite number"),
+        ({"dt": 0.3}, "does not divide T"),
+        ({"T": -1}, "T must be positive"),
+        ({"x0": [[0.0, 1.0]]}, "x0 must be one state"),
+        ({"x0": "left"}, "x0 must be a number"),
+        ({"sigma": [1.0, 1.0, 1.0]}, r"diagonal of shape \(2,\)"),
+        ({"sigma": 0.0}, "nothing is random"),
+        ({"sigma": lambda t, x: x}, r"sigma must return shape \(..., 2, m\)"),
+        ({"drift": lambda t, x: x[..., 0]}, r"drift must return shape \(..., 2\)"),
+        ({"drift": lambda x: x}, r"torch function \(t, x\)"),
+        ({"drift": lambda t, x: np.sin(x)}, "NumPy"),
+        ({"drift": lambda t, x: np.zeros(x.shape)}, "NumPy"),
+        ({"drift": lambda t, x: torch.from_numpy(x.detach().numpy() ** 2)}, "autograd"),
+        ({"drift": lambda t, x: x.mul_(2)}, "in place"),
+        ({"terminal": lambda x: x}, r"terminal must return shape \(...\)"),
+        ({"terminal": lambda x: x.sum()}, "mixes the states"),
+        ({"terminal": 3.0}, "must be a function"),
+    ],
+)
+def test_bad_input_names_its_cause(options, message):
+    with pytest.raises(ValueError, match=message):
+        free_energy(**options)
+
+
+def test_an_unknown_name_suggests_the_right_one():
+    with pytest.raises(ValueError, match="Did you mean 'double_well'"):
+        rc.named_problem("doublewell")
+
+
+def test_a_start_inside_the_target_is_refused():
+    with pytest.raises(ValueError, match="already lies in the set"):
+        rc.MeanExitTime(rc.SDE(lambda t, x: -x, 1.0, 2.0, 0.1), lambda x: first(x) - 1, dt=0.01)
+
+
+@given(st.integers(1, 5000), st.sampled_from([0.1, 0.01, 0.005, 0.003, 1 / 3]))
+def test_steps_are_counted_without_rounding_error(steps, dt):
+    assert free_energy(T=steps * dt, dt=dt).steps == steps
+
+
+@pytest.mark.parametrize(
+    ("sigma", "variance"),
+    [
+        (2.0, 8.0),
+        (np.array([1.0, 2.0]), 5.0),
+        ([[1.0], [2.0]], 9.0),
+        (np.array([[1.0, 0.0, 1.0], [0.0, 1.0, -1.0]], dtype=np.float32), 2.0),
+        (lambda t, x: torch.tensor([[1.0], [2.0]]), 9.0),
+    ],
+)
+def test_each_form_of_sigma_gives_its_own_covariance(sigma, variance):
+    problem = free_energy(lambda t, x: 0 * x, sigma, np.zeros(2), 4.0, terminal=lambda x: x.sum(-1))
+    assert pytest.approx(variance / 2) == rc.exact(problem).Z
+    assert_matches(rc.estimate(problem, None, 20_000), variance / 8)
+
+
+@pytest.mark.parametrize("wave", [torch.sin, math.sin, lambda t: math.sin(t) if t >= 0 else 0.0])
+def test_a_drift_and_a_running_reward_may_read_the_time_in_any_way(wave):
+    problem = free_energy(
+        lambda t, x: wave(t) + 0 * x,
+        x0=0.0,
+        terminal=lambda x: 0.0,
+        running=lambda t, x: t * first(x),
+    )
+    t = 0.1 * np.arange(10)
+    later = np.array([0.1 * t[k + 1 :].sum() for k in range(10)])
+    result = rc.estimate(problem, rc.g1(problem), 200)
+    assert pytest.approx(0.1 * (later * np.sin(t) + later**2 / 2).sum(), abs=1e-10) == result.Z
+
+
+def test_a_float32_module_works_and_is_left_as_it_was():
+    class Drift(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(2, 2)
+
+        def forward(self, t, x):
+            return self.layer(x)
+
+    drift = Drift()
+    for form in (drift, lambda t, x: drift.layer(x)):
+        problem = free_energy(form)
+        assert rc.estimate(problem, rc.g1(problem), 200).rel_error < 1e-8
+    assert drift.layer.weight.dtype == torch.float32
+    assert drift.layer.weight.requires_grad and drift.layer.weight.grad is None
+
+
+def test_a_changed_closure_is_not_answered_from_the_cache():
+    pull = [1.0]
+    problem = free_energy(lambda t, x: 0 * x, terminal=lambda x: pull[0] * first(x))
+    assert pytest.approx(0.5) == rc.asymptotics(problem).Z0
+    pull[0] = 2.0
+    assert pytest.approx(2.0) == rc.asymptotics(problem).Z0
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_everything_works_with_gradients_switched_off(mode):
+    with mode():
+        problem = free_energy(lambda t, x: -(x**3), x0=[0.5])
+        control = rc.train(problem, steps=3, base="g2")
+        assert rc.estimate(problem, control, 500).rel_error < 0.5
+        assert 0 < rc.sva(problem, rc.g2(problem), paths=50).rms < 1
+
+
+def test_global_state_is_left_alone(small):
+    random, threads = torch.get_rng_state(), torch.get_num_threads()
+    rc.estimate(small, rc.train(small, steps=2), 100, threads=2)
+    assert torch.equal(random, torch.get_rng_state())
+    assert (torch.get_num_threads(), torch.get_default_dtype()) == (threads, torch.float32)

@@ -1,0 +1,154 @@
+import math
+
+import pytest
+from conftest import REFERENCES, assert_matches, named
+from scipy.stats import norm
+
+import rarecontrol as rc
+from rarecontrol.analysis.orders import fitted_order
+from rarecontrol.controls.plain import Plain
+from rarecontrol.sampling.loop import simulate
+from rarecontrol.sampling.noise import Noise
+
+KEYS = {
+    "ou_exit_time": "mean_time",
+    "well_committor": "probability",
+    "well_passage": "expectation",
+}
+
+
+def brownian(drift=0.0, eps=1.0):
+    return rc.SDE(lambda t, x: drift + 0 * x, 1.0, 0.0, eps)
+
+
+def well(x):
+    return x[..., 0] ** 2 / 2
+
+
+def test_crossings_between_steps_are_exact_for_brownian_motion():
+    problem = rc.ExitProbability(brownian(), lambda x: x[..., 0] - 1, T=1.0, dt=0.25)
+    assert_matches(rc.estimate(problem, lambda x: x[..., 0], 100_000), math.log(2 * norm.sf(1)))
+    assert rc.exact(problem).value == pytest.approx(2 * norm.sf(1), rel=1e-4)
+
+
+def test_the_committor_of_a_drifting_brownian_motion():
+    problem = rc.Committor(
+        brownian(-1.0), lambda x: -1 - x[..., 0], lambda x: x[..., 0] - 1, dt=0.02
+    )
+    assert_matches(rc.estimate(problem, None, 30_000), -math.log(1 + math.e**2))
+
+
+def test_the_time_step_error_has_order_one():
+    steps = [0.04, 0.02, 0.01, 0.005]
+    chains = [rc.named_problem("ou_exit_time", dt=dt) for dt in steps]
+    errors = [abs(rc.exact(chain).value - 4.5016) for chain in chains]
+    assert fitted_order(steps, errors) == pytest.approx(1.0, abs=0.15)
+    # The quadrature describes the chain that the sampler runs.
+    assert_matches(rc.estimate(chains[0], None, 50_000), rc.exact(chains[0]).log_value)
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_the_default_chains_are_close_to_continuous_time(name):
+    for entry in REFERENCES[name]["values"]:
+        assert rc.exact(named(name, entry["eps"])).value == pytest.approx(
+            entry[KEYS[name]], rel=0.015
+        )
+
+
+def test_the_reversed_potential_is_a_subsolution_and_a_steeper_one_is_not():
+    problem = named("ou_exit", 0.09, dt=0.01)
+    control = rc.reversed_potential(problem, well, height=0.5)
+    assert rc.supersolution(problem, control, 200).holds
+    assert not rc.supersolution(
+        problem, rc.subsolution(problem, lambda x: 1.5 - 3 * well(x)), 200
+    ).holds
+    truth, result = rc.exact(problem, control), rc.estimate(problem, control, 20_000)
+    assert_matches(result, truth.log_value)
+    assert result.reliable and result.rel_error == pytest.approx(truth.rel_error, rel=0.1)
+
+
+def test_the_reversed_potential_fails_at_a_rest_point():
+    problems = [named("ou_exit", 0.09, T=T, dt=0.02) for T in (2.0, 10.0)]
+    short, long = (rc.exact(p, rc.reversed_potential(p, well)).rel_error for p in problems)
+    assert long > 3 * short
+
+
+def test_a_control_that_takes_one_exit_of_two_is_not_reliable():
+    problem = named("ou_exit", T=1.0, dt=0.005)
+    result = rc.estimate(problem, lambda t, x: 2.3 * (t - 1).exp() * x[..., 0], 10_000)
+    assert result.value == pytest.approx(rc.exact(problem).value / 2, rel=0.15)
+    assert not result.reliable and "misses about 50" in " ".join(result.reasons)
+
+
+def test_paths_that_are_cut_off_are_counted():
+    result = rc.estimate(named("ou_exit_time", dt=0.01, max_steps=200), None, 1000)
+    assert 500 < result.cut_off < 1000
+    assert not result.reliable and "cut off" in result.reasons[0]
+    assert result.mean_path_length == pytest.approx(result.value)
+
+
+def test_finished_paths_stop_costing_work():
+    problem, rows = named("ou_exit_time", 1.0, dt=0.01), []
+    state = simulate(
+        Plain(problem), 2000, Noise(problem, 0), observer=lambda m: rows.append(len(m.paths))
+    )
+    assert sum(rows) < 1.2 * float(state[3].sum())
+
+
+def test_the_exact_control_variate_cancels_nearly_all_variance():
+    problem = rc.named_problem("brownian_exit_100d", dt=0.01)
+    variate = rc.control_variate(problem, lambda x: 10 - x.square().sum(-1) / 10)
+    plain, cancelled = rc.estimate(problem, None, 200), rc.estimate(problem, variate, 200)
+    assert cancelled.value == pytest.approx(10, rel=0.005)
+    assert (plain.rel_error / cancelled.rel_error) ** 2 > 200
+    assert rc.sva(problem, variate, order=0, paths=20).q_t_rms.max() < 1e-6
+
+
+def test_a_poor_control_variate_is_still_unbiased():
+    problem = named("ou_exit_time", 1.0, dt=0.02)
+    variate = rc.control_variate(problem, lambda x: (3 * x[..., 0]).cos())
+    truth, result = rc.exact(problem, variate), rc.estimate(problem, variate, 20_000)
+    assert_matches(result, truth.log_value)
+    assert result.rel_error == pytest.approx(truth.rel_error, rel=0.05)
+
+
+def test_a_trained_control_variate_cuts_the_variance_twentyfold():
+    problem = named("ou_exit_time", dt=0.004)
+    variate = rc.train(problem, steps=300)
+    assert rc.exact(problem).rel_error ** 2 > 20 * rc.exact(problem, variate).rel_error ** 2
+
+
+def test_the_risk_sensitive_value_has_its_closed_form_and_its_limit():
+    """For Brownian motion on (−1, 1), E exp(−ατ) = 1/cosh √(2α), and E τ = 1."""
+
+    def build(alpha):
+        return rc.RiskSensitive(
+            brownian(), lambda x: x[..., 0] ** 2 - 1, 0.002, alpha, terminal=lambda x: 0.5
+        )
+
+    result = rc.estimate(build(2.0), None, 8000)
+    assert_matches(result, -1 - math.log(math.cosh(2)), slack=0.005)
+    assert result.certainty_equivalent == pytest.approx(-result.log_value / 2)
+    assert -rc.exact(build(1e-4)).log_value / 1e-4 == pytest.approx(1.5, abs=0.005)
+
+
+def test_a_trained_control_crosses_the_well_with_short_paths():
+    problem = named("well_passage", dt=0.005)
+    control = rc.train(problem, steps=400)
+    result = rc.estimate(problem, control, 2000)
+    assert_matches(result, rc.exact(problem).log_value)
+    assert result.rel_error < 0.5 and result.mean_path_length < 3
+    assert rc.sva(problem, control, paths=50).rms < 1
+
+
+def test_coupled_runs_see_the_time_step_error_of_a_stopped_problem():
+    problem = named("ou_exit_time", dt=0.08)
+    gap = rc.estimate(problem, None, 30_000, time_step_error=True).time_step
+    halved = rc.exact(problem).log_value - rc.exact(problem.with_dt(0.04)).log_value
+    assert gap.error == pytest.approx(2 * halved, abs=4 * gap.stderr)
+    assert gap.stderr < 0.3 * abs(gap.error)
+
+
+def test_instanton_controls_say_that_they_need_a_horizon():
+    with pytest.raises(ValueError, match="fixed horizon"):
+        rc.g2(named("ou_exit_time"))

@@ -1,0 +1,139 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import DATA, named, small_problem
+
+import rarecontrol as rc
+from rarecontrol.app.folder import read_results
+
+STORED = DATA / "format1"
+
+
+def stored_problem(name):
+    if name == "neural_variate":
+        return named("ou_exit_time", 1.0, dt=0.05)
+    if name == "threshold":
+        return named("tail_2d", dt=0.1)
+    return named("two_instantons", 0.1, dt=0.25) if name == "mixture" else small_problem(dt=0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), json.loads((STORED / "expected.json").read_text()).items()
+)
+def test_controls_in_format_1_still_act_as_they_did(name, expected):
+    problem = stored_problem(name)
+    control = rc.load(STORED / f"{name}.pt", problem)
+    step = problem.step(problem.index(1), problem.sde.x0[None] + 0.3)
+    proposal = control.proposal(step)
+    found = (
+        proposal.integrand if name == "neural_variate" else proposal.log_ratio(step, 0 * step.x + 1)
+    )
+    assert float(found) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_checkpoint_in_format_1_resumes(tmp_path):
+    shutil.copy(STORED / "checkpoint.pt", tmp_path)
+    problem = small_problem(dt=0.25)
+    control = rc.train(
+        problem, steps=100, width=4, depth=2, base="g1", checkpoint=tmp_path / "checkpoint.pt"
+    )
+    assert rc.exact(problem, control).rel_error < 0.5 * rc.exact(problem, rc.g1(problem)).rel_error
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["state"]["step"] == 100
+
+
+def test_results_in_format_1_open():
+    assert [row["method"] for row in read_results(STORED / "results.json")["rows"]] == ["g2"]
+
+
+def test_a_problem_that_does_not_fit_is_refused():
+    problem = small_problem(dt=0.25)
+    other_drift = rc.FreeEnergy(
+        rc.SDE(lambda t, x: -x, 1.0, 0.0, 0.2), problem.final_value, 1.0, 0.25
+    )
+    for other in (named("swirl"), small_problem(dt=0.5), other_drift):
+        with pytest.raises(ValueError, match="does not fit"):
+            rc.load(STORED / "g2.pt", other)
+    assert rc.load(STORED / "g2.pt", other_drift, strict=False).problem is other_drift
+    assert rc.load(STORED / "g2.pt", problem.with_eps(0.01)).problem.eps == 0.01
+
+
+def test_damaged_and_newer_files_get_a_clear_error(tmp_path):
+    whole, path, problem = (
+        (STORED / "g2.pt").read_bytes(),
+        tmp_path / "file.pt",
+        small_problem(dt=0.25),
+    )
+    content = torch.load(STORED / "g2.pt", weights_only=True)
+    place = whole.index(content["control"]["tables"]["momentum"].numpy().tobytes())
+    for damaged in (
+        b"",
+        whole[: len(whole) // 2],
+        whole[:place] + b"\xff" * 4 + whole[place + 4 :],
+    ):
+        path.write_bytes(damaged)
+        for read in (
+            lambda: rc.load(path, problem),
+            lambda: rc.train(problem, steps=1, checkpoint=path),
+        ):
+            with pytest.raises(ValueError, match="truncated, damaged"):
+                read()
+        assert path.read_bytes() == damaged
+    torch.save(content | {"format": 99}, path)
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        rc.load(path, problem)
+
+
+def test_loading_runs_no_code(small, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    torch.save({"format": 1, "control": Trap()}, tmp_path / "trap.pt")
+    with pytest.raises(ValueError, match="plain data"):
+        rc.load(tmp_path / "trap.pt", small)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_full_disk_harms_no_earlier_file(small, tmp_path, monkeypatch):
+    rc.g1(small).save(tmp_path / "control.pt")
+    before = (tmp_path / "control.pt").read_bytes()
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(ValueError, match="No space left"):
+        rc.g2(small).save(tmp_path / "control.pt")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+def test_training_that_is_killed_resumes_to_the_same_weights(how, small, tmp_path):
+    path = tmp_path / "checkpoint.pt"
+    code = (
+        "import signal, conftest, rarecontrol as rc\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"rc.train(conftest.small_problem(), steps=320, base='none', checkpoint={str(path)!r})"
+    )
+    process = subprocess.Popen(
+        [sys.executable, "-c", code], cwd=DATA.parent, stderr=subprocess.DEVNULL
+    )
+    while not path.exists() and process.poll() is None:
+        time.sleep(0.02)
+    process.send_signal(how)
+    assert process.wait() != 0
+    assert 0 < torch.load(path, weights_only=True)["state"]["step"] < 320
+    with pytest.raises(ValueError, match="another seed"):
+        rc.train(small, steps=320, seed=1, base="none", checkpoint=path)
+    resumed = rc.train(small, steps=320, base="none", checkpoint=path).state_dict()
+    unbroken = rc.train(small, steps=320, base="none").state_dict()
+    assert all(torch.equal(resumed[name], unbroken[name]) for name in unbroken)

@@ -1,0 +1,145 @@
+import pytest
+import torch
+from conftest import assert_matches, named, reference
+from torch import nn
+
+import rarecontrol as rc
+from rarecontrol.controls.networks import DefaultNetwork
+from rarecontrol.training.losses import LOSSES
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_loss_finds_the_optimum_of_a_linear_quadratic_problem(loss):
+    problem = named("linear_quadratic", dimension=2, dt=0.1)
+    control = rc.train(problem, loss, steps=200, base="none")
+    assert rc.estimate(problem, control, 4000).rel_error < 0.06 < 1 < rc.exact(problem).rel_error
+    assert float(control(0.0, problem.sde.x0)) == pytest.approx(rc.exact(problem).Z, abs=2e-3)
+    step = problem.step(problem.index(5), problem.sde.x0[None])
+    optimum = rc.g2(problem, twisted=True).proposal(step).shift
+    assert torch.allclose(control.proposal(step).shift, optimum, atol=0.05)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_loss_is_stable_where_weights_overflow(loss, small):
+    problem = small.with_eps(1e-4)
+    control = rc.train(problem, loss, steps=60, base="g1")
+    assert (
+        rc.estimate(problem, control, 2000).rel_error
+        <= 1.1 * rc.estimate(problem, rc.g1(problem), 2000).rel_error
+    )
+
+
+@pytest.mark.parametrize(("dimension", "local"), [(1, False), (5, False), (5, True)])
+def test_the_written_out_gradient_is_the_gradient(dimension, local):
+    torch.manual_seed(0)
+    network = DefaultNetwork(3, dimension, dimension, 8, 3, local).double()
+    for parameter in network.parameters():
+        nn.init.normal_(parameter, std=0.5)
+    features, z = torch.randn(1, 3).double(), torch.randn(6, dimension).double().requires_grad_()
+    value, slope, _ = network(features, z)
+    assert torch.allclose(slope, torch.autograd.grad(value.sum(), z)[0])
+    with torch.no_grad():
+        assert torch.allclose(slope, network(features, z)[1])
+
+
+def test_training_leaves_no_hidden_variance_where_g1_has_much():
+    problem = named("double_well", dt=0.04)
+    control = rc.train(problem, steps=700)
+    assert rc.exact(problem, control).log_rho < 0.1 < 50 < rc.exact(problem, rc.g1(problem)).log_rho
+
+
+def test_the_starting_control_is_kept_when_training_harms(small):
+    harmed = rc.train(small, steps=30, base="g2", learning_rate=100.0)
+    start = rc.train(small, steps=0, base="g2")
+    assert rc.estimate(small, harmed, 2000) == rc.estimate(small, start, 2000)
+
+
+def test_a_twist_beats_the_best_drift(small):
+    errors = [
+        rc.exact(
+            small, rc.train(small, "log_variance", steps=200, base="none", twisted=t)
+        ).rel_error
+        for t in (False, True)
+    ]
+    assert errors[1] < 0.5 * errors[0] < 0.15
+
+
+def test_one_network_serves_a_range_of_eps(small):
+    control = rc.train(small, steps=400, eps=[0.05, 1.0], base="none")
+    for eps in (0.05, 0.2, 1.0):
+        truth = rc.exact(small.with_eps(eps), control)
+        assert truth.rel_error < 0.1
+        assert float(control.on(small.with_eps(eps))(0.0, [0.0])) == pytest.approx(
+            truth.Z, abs=0.02
+        )
+
+
+@pytest.mark.parametrize("base", ["none", "mixture"])
+def test_a_network_keeps_both_modes(base):
+    problem = named("two_instantons")
+    result = rc.estimate(problem, rc.train(problem, steps=500, base=base), 10_000)
+    assert_matches(result, reference("two_instantons", eps=0.01)["Z"] / 0.01)
+    assert result.rel_error < 0.5
+
+
+def test_a_smoothed_tail_is_still_estimated_sharply():
+    problem = named("tail_2d", dt=0.04)
+    result = rc.estimate(problem, rc.train(problem, steps=300, base="none"), 30_000)
+    assert_matches(result, rc.exact(problem).log_value, slack=0.005)
+    assert result.rel_error < 1.5
+    assert 0.5 < rc.sva(problem, rc.g2(problem), paths=200).hit_fraction < 1
+
+
+class Quadratic(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.coefficients = nn.Parameter(torch.zeros(3, 2))
+
+    def forward(self, t, x):
+        return (
+            (torch.cat([t**0, t, t**2], -1) @ self.coefficients) * torch.cat([x, x**2], -1)
+        ).sum(-1)
+
+
+@pytest.mark.parametrize(
+    "build", [Quadratic, lambda: nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1))]
+)
+def test_a_users_own_network_trains_saves_and_loads(build, small, tmp_path):
+    torch.manual_seed(0)
+    control = rc.train(small, steps=300, base="none", network=build(), learning_rate=0.05)
+    result = rc.estimate(small, control, 2000)
+    assert result.rel_error < 0.3
+    control.save(tmp_path / "own.pt")
+    with pytest.raises(ValueError, match="your own network"):
+        rc.load(tmp_path / "own.pt", small)
+    assert rc.estimate(small, rc.load(tmp_path / "own.pt", small, network=build()), 2000) == result
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"loss": "logvariance"}, "Did you mean 'log_variance'"),
+        ({"base": "g7"}, "Unknown base"),
+        ({"seconds": 0}, "seconds must be positive"),
+        ({"width": 10**7}, "GiB of memory"),
+        ({"network": nn.Linear(5, 1)}, "network must map"),
+    ],
+)
+def test_bad_settings_are_refused(options, message, small):
+    with pytest.raises(ValueError, match=message):
+        rc.train(small, **options)
+
+
+@pytest.mark.parametrize("name", ["ou_quartic", "two_instantons", "tail_2d"])
+def test_solve_meets_its_tolerance_without_training(name):
+    problem = named(name)
+    result = rc.solve(problem, rtol=0.01)
+    assert result.reliable and result.log_stderr <= 0.01
+    assert result.method != "neural" and result.method in result.explanation
+    assert_matches(result, rc.exact(problem).log_value)
+
+
+def test_solve_says_when_it_cannot():
+    result = rc.solve(named("ou_exit_time", 0.1, max_steps=2000), seconds=20)
+    assert not result.reliable and "Cannot reach" in result.reasons[0]
+    assert "max_steps" in result.explanation
