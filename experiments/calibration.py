@@ -91,7 +91,7 @@ def main():
     shares = [covered / reliable for reliable, covered in cells if reliable >= ENOUGH_RUNS]
     print(
         f"\n{len(shares)} cells have {ENOUGH_RUNS} or more reliable runs; "
-        f"{sum(share < 0.9 for share in shares)} are below 90%, and the lowest is {min(shares):.0%}. "
+        f"{sum(share < 0.9 for share in shares)} are below 90%; the lowest is {min(shares):.0%}. "
         f"Over all reliable runs: {sum(c for _, c in cells) / sum(r for r, _ in cells):.1%}."
     )
 

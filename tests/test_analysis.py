@@ -163,3 +163,33 @@ def test_the_adversary_finds_a_well_hidden_in_ten_rotated_dimensions():
     sde = rc.SDE(drift, 1.0, -rotation[:, 0], 0.01)
     problem = rc.FreeEnergy(sde, lambda x: x @ rotation[:, 0], T=4.0, dt=0.01)
     assert rc.adversary(problem, rc.g1(problem)).log_rho == pytest.approx(75.46, rel=0.05)
+
+
+@pytest.mark.parametrize("sigma", [lambda t: 0.2 + 2 * t, lambda t: t, lambda t: (-4 * t).exp()])
+def test_noise_that_changes_in_time_acts_through_its_total_variance(sigma):
+    def build(noise):
+        sde = rc.SDE(lambda t, x: 0 * x, noise, 0.0, 0.1)
+        return rc.FreeEnergy(sde, lambda x: x[..., 0] - x[..., 0] ** 4 / 4, T=1.0, dt=0.05)
+
+    steady = float(sigma(0.05 * torch.arange(20).double()).square().mean().sqrt())
+    found = rc.exact(build(lambda t, x: sigma(t).reshape(1, 1)))
+    assert found.log_value == pytest.approx(rc.exact(build(steady)).log_value, abs=1e-3)
+
+
+def test_a_narrow_bump_is_not_taken_for_a_quadratic():
+    def reward(x):
+        return x + 2 * (-((x - 2) ** 2) / 0.01).exp()
+
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, 0.0, 0.1)
+    x = torch.linspace(-2, 5, 70_001).double()
+    truth = ((reward(x) - x**2 / 2) / 0.1).logsumexp(0) + math.log(1e-4 / (0.2 * math.pi) ** 0.5)
+    found = rc.exact(rc.FreeEnergy(sde, lambda x: reward(x[..., 0]), T=1.0, dt=0.1))
+    assert found.log_value == pytest.approx(float(truth), abs=1e-3)
+
+
+def test_exact_refuses_a_thin_event_and_a_nan():
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, 0.0, 0.1)
+    with pytest.raises(rc.RareControlError, match="thinner"):
+        rc.exact(rc.TailProbability(sde, lambda x: 0.01 - (x[..., 0] - 1).abs(), 1.0, 0.01))
+    with pytest.raises(rc.RareControlError, match="NaN"):
+        rc.exact(rc.FreeEnergy(sde, lambda x: (x[..., 0] + 0.3).log(), 1.0, 0.1))

@@ -197,7 +197,8 @@ def test_a_problem_file_is_read_however_it_was_saved(encoding, tmp_path):
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_sweep_gives_a_report_that_lists_failures_and_keeps_names_as_text(command, launcher):
     Path("model.py").write_text(
-        "import rarecontrol as rc\ndef build(dt):\n    return rc.named_problem('ou_quartic', T=0.5, dt=dt)\n"
+        "import rarecontrol as rc\ndef build(dt):\n"
+        "    return rc.named_problem('ou_quartic', T=0.5, dt=dt)\n"
     )
     Path("p.yaml").write_text("name: '=<script>$x'\nfile: model.py\ndt: 0.05\n")
     sweep = [

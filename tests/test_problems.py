@@ -40,6 +40,7 @@ def free_energy(drift=lambda t, x: -x, sigma=1.0, x0=(0.0, 0.0), eps=0.1, **opti
         ({"drift": lambda t, x: x.mul_(2)}, "in place"),
         ({"terminal": lambda x: x}, r"terminal must return shape \(...\)"),
         ({"terminal": lambda x: x.sum()}, "mixes the states"),
+        ({"terminal": lambda x: -(x**4).mean()}, "mixes the states"),
         ({"terminal": 3.0}, "must be a function"),
     ],
 )

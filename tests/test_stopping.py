@@ -152,3 +152,25 @@ def test_coupled_runs_see_the_time_step_error_of_a_stopped_problem():
 def test_instanton_controls_say_that_they_need_a_horizon():
     with pytest.raises(ValueError, match="fixed horizon"):
         rc.g2(named("ou_exit_time"))
+
+
+def test_sigma_need_not_be_defined_beyond_the_boundaries():
+    """A Wright–Fisher diffusion is a martingale, so its committor is linear."""
+    sde = rc.SDE(lambda t, x: 0 * x, lambda t, x: (x * (1 - x)).sqrt()[..., None], 0.3, 0.5)
+    problem = rc.Committor(sde, lambda x: 0.01 - x[..., 0], lambda x: x[..., 0] - 0.99, dt=0.01)
+    for control in (None, rc.train(problem, steps=5)):
+        assert_matches(rc.estimate(problem, control, 3000), math.log(0.29 / 0.98), slack=0.02)
+
+
+def test_a_nan_in_the_set_to_avoid_is_an_error():
+    sde = rc.SDE(lambda t, x: 0.5 - x, 1.0, 0.2, 0.5)
+    problem = rc.Committor(sde, lambda x: 0.1 - x[..., 0].sqrt(), lambda x: x[..., 0] - 1, 0.01)
+    with pytest.raises(rc.RareControlError, match="NaN"):
+        rc.estimate(problem, None, 1000)
+
+
+def test_training_takes_fewer_noises_than_dimensions():
+    sde = rc.SDE(lambda t, x: -x, [[1.0, 0.0], [0.0, 1.0], [0.5, 0.5]], [0.0] * 3, 0.5)
+    problem = rc.ExitProbability(sde, lambda x: x[..., 2] - 0.6, T=1.0, dt=0.05)
+    plain, trained = (rc.estimate(problem, c, 10_000) for c in (None, rc.train(problem, steps=100)))
+    assert_matches(trained, plain.log_value, slack=4 * plain.log_stderr)

@@ -46,7 +46,8 @@ def test_a_checkpoint_in_format_1_resumes(tmp_path):
     control = rc.train(
         problem, steps=100, width=4, depth=2, base="g1", checkpoint=tmp_path / "checkpoint.pt"
     )
-    assert rc.exact(problem, control).rel_error < 0.5 * rc.exact(problem, rc.g1(problem)).rel_error
+    errors = [rc.estimate(problem, each, 2000).rel_error for each in (control, rc.g1(problem))]
+    assert errors[0] < 0.5 * errors[1]
     assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["state"]["step"] == 100
 
 

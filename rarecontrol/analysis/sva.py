@@ -83,7 +83,7 @@ def sva(
     """
     bound = as_control(problem, control)
     if isinstance(problem, MeanExitTime) and isinstance(bound, Plain):
-        bound = UserVariate(problem, lambda x: 0.0)
+        bound = UserVariate(problem, lambda x: 0 * x[..., 0])
     order, paths = checks.number("order", order), checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
     checks.fits_in_memory(f"The law of Q on {paths:,} paths", 64 * paths, "Use fewer paths.")

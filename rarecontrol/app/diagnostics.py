@@ -71,7 +71,7 @@ def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np
             truth = rc.exact(problem, control, seconds=config["exact"]["seconds"])
             row |= {"exact_log_rho": min(truth.log_rho, 1e300), "exact_converged": truth.converged}
             row["notes"] += truth.notes
-    if config["adversary"] and adversary_is_cheap(problem):
+    if config["adversary"] and adversary_is_cheap(control):
         with _optional("adversary", row):
             worst = rc.adversary(problem, control)
             row["adversary_log_rho"] = min(worst.log_rho, 1e300)

@@ -65,7 +65,7 @@ def _paths(title: str, rows: list[Row], samples: dict[str, Arrays], dimension: i
     limits[:, 1] += 1e-9
     for axes, row, cloud in zip(panels, rows, clouds, strict=True):
         arrays, flat = samples[row["method"]], cloud.reshape(-1, 2)
-        bins = [np.linspace(*limit, 101) for limit in limits]
+        bins = [np.linspace(low, high, 101) for low, high in limits]
         if dimension != 2 and len(cloud) > 1:
             gap = arrays["path_times"][1]
             bins[0] = gap * (np.arange(len(cloud) + 1) - 0.5)

@@ -129,7 +129,7 @@ def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
         lines.append(
             f"Best instanton, without sampling: Z ≈ {limit['Z0']:.8g} {limit['slope']:+.6g} ε."
             if in_Z
-            else f"Best instanton: action {-limit['Z0']:.6g}, prefactor {number(limit['prefactor'], 5)}."
+            else f"Instanton: action {-limit['Z0']:.6g}, prefactor {number(limit['prefactor'], 5)}."
         )
     for method, order in results.get("orders", {}).items():
         lines.append(
@@ -140,7 +140,7 @@ def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
         said = [*row["reasons"], *row["notes"], *filter(None, [row["explanation"]])]
         if row.get("time_step"):
             said.append(
-                f"As dt → 0, log A extrapolates to {number(row['time_step']['extrapolated_log_value'], 7)}."
+                f"As dt → 0, log A → {number(row['time_step']['extrapolated_log_value'], 7)}."
             )
         if row.get("hidden_variance") and row["reliable"]:
             chance = row.get("adversary_log_probability")

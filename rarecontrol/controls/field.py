@@ -64,7 +64,8 @@ class Field(nn.Module):
         if self.custom is None:
             value, slope = size * value.to(x), size / self.spread * slope
         else:
-            value, slope = value_and_gradient(lambda x: self.strength * self.custom(t, x), x)
+            own = self.custom
+            value, slope = value_and_gradient(lambda x: self.strength * own(t, x), x)
         return value, slope, self.strength * twists.to(x)
 
     def describe(self) -> dict[str, Any]:

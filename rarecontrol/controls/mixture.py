@@ -15,7 +15,7 @@ from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import AxisScale, ChosenScale, compose, dot, matvec
 
 LEAST_SHARE = 1e-6
-MOST_BRANCHES = 8
+MOST_BRANCHES = 32
 
 
 class Mixture(Potential):

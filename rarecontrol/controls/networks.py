@@ -37,7 +37,7 @@ class Trunk(nn.Module):
 
         The gradient is written out because that halves the time of sampling.
         """
-        weights = [layer.weight for layer in self.layers]
+        weights: list[Tensor] = list(self.layers.parameters())
         inputs = []
         for weight, bias in zip(weights, self.biases(clock).chunk(len(weights), -1), strict=True):
             inputs.append(linear(z, weight) + bias)

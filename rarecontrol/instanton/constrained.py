@@ -1,22 +1,21 @@
 """The cheapest paths that end on {h = 0}: a penalty to find them, multipliers to finish."""
 
+from dataclasses import replace
+
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.newton import Ascent, ascend, same_path
 from rarecontrol.instanton.objective import Bonus, Objective, roll_out
 from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.rounds import Findings, explore
 from rarecontrol.instanton.starts import action, trial_drives, varied_starts
 from rarecontrol.problems.tail import TailProbability
-
-_MOST_CANDIDATES = 6
 
 
 class NotRareError(InstantonError):
     """The event happens without any noise."""
 
 
-def constrained_optima(
-    problem: TailProbability, starts: int, bonus: Bonus | None = None
-) -> list[Instanton]:
+def constrained_optima(problem: TailProbability, bonus: Bonus | None = None) -> Findings:
     height = problem.level.height
     drives = trial_drives(Objective(problem, height))
     heights = height(roll_out(problem, drives)[0][-1])
@@ -33,15 +32,24 @@ def constrained_optima(
         )
     penalty = 30 * float(costs.min() / heights[0] ** 2)
     soft = Objective(problem, lambda x: -0.5 * penalty * height(x).clamp(max=0) ** 2, bonus)
+    if bonus is None:
+        ascents, complete = explore(soft, tolerance=1e-5)
+    else:
+        # A bonus holds a whole control, which makes each step dear. Only the best few count.
+        ascents, complete = ascend(soft, varied_starts(soft, drives, 8), 1e-5, 30)[:4], False
     found: list[Instanton] = []
-    ascents = ascend(soft, varied_starts(soft, drives, starts), tolerance=1e-5)
-    for ascent in [a for a in ascents if a.converged][:_MOST_CANDIDATES]:
-        # A path that gave up on the event, or overshot it, has nothing to refine.
-        if 0.9 * heights[0] < height(ascent.states[-1]) < 0:
-            path = _meet_constraint(problem, ascent, penalty, bonus)
-            if path is not None and not any(same_path(p.drive, path.drive) for p in found):
-                found.append(path)
-    return sorted(found, key=lambda path: -path.value)
+    leads = []
+    # A path that gave up on the event, or that costs several times the best, is of no interest.
+    near = [a for a in ascents if height(a.states[-1]) > 0.9 * heights[0]]
+    for ascent in (a for a in near if a.value >= near[0].value - 3 * abs(near[0].value)):
+        path = _meet_constraint(problem, ascent, penalty, bonus) if ascent.converged else None
+        if path is None:
+            # The penalty lets a path stop short, and so flatters its value.
+            gap = min(0.0, float(height(ascent.states[-1])))
+            leads.append(replace(ascent, value=ascent.value - penalty * gap**2))
+        elif not any(same_path(other.drive, path.drive) for other in found):
+            found.append(path)
+    return Findings(sorted(found, key=lambda path: -path.value), leads, complete)
 
 
 def _lagrangian(
@@ -63,7 +71,7 @@ def _meet_constraint(
             break
         penalty *= 10 if attempt < 2 else 1
         ascents = ascend(
-            _lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8
+            _lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8, 25
         )
         if not ascents or not ascents[0].converged:
             return None

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.newton import Ascent
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.riccati import sweep
-from rarecontrol.problems.base import Problem
 
 # Below this, relative to the noise's own cost, a direction in path space counts as free.
 FLAT = 1e-5
@@ -81,20 +80,6 @@ class Instanton:
         for matrix, source in zip(self.closed_loop, sources, strict=True):
             covariances.append(matrix @ covariances[-1] @ matrix.mT + source)
         return torch.stack(covariances)
-
-    def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Fixed random paths of twisted g2, or of g1 if there is none: states, drives, log dP/dQ."""
-        n, m = self.drive.shape
-        normals = torch.randn(
-            n, paths, m, generator=torch.Generator().manual_seed(0), dtype=torch.float64
-        )
-        normals, size = normals.to(self.drive), math.sqrt(problem.eps / problem.dt)
-        noise, feedback, log_det = normals, None, 0.0
-        if self.regular:
-            noise = normals @ torch.linalg.inv(torch.linalg.cholesky(self.stiffness))
-            feedback, log_det = (self.states[:, None], self.gains[:, None]), self.slope
-        states, drive = roll_out(problem, self.drive[:, None] + size * noise, feedback)
-        return states, drive, log_det + 0.5 * (normals**2 - (drive / size) ** 2).sum((0, -1))
 
     def margin(self) -> tuple[Tensor, Tensor]:
         """For a constraint: from x at step k, h(X_n) ≈ N(a_k·(x − φ_k), ε s²_k). Returns a, s²."""

@@ -1,21 +1,25 @@
 """The global search for instantons, and the estimate that needs no sampling."""
 
+import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from rarecontrol.errors import InputError, InstantonError, RareControlWarning
 from rarecontrol.instanton.constrained import constrained_optima
-from rarecontrol.instanton.newton import ascend
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
-from rarecontrol.instanton.starts import start_count, trial_drives, varied_starts
+from rarecontrol.instanton.rounds import Findings, explore
+from rarecontrol.instanton.starts import start_count
 from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.threads import one_thread_an_operation
+
+# Steps × (d + m)² at which a search takes about half a minute.
+AFFORDABLE = 1e7
 
 
 class UnboundedError(InstantonError):
@@ -23,7 +27,26 @@ class UnboundedError(InstantonError):
 
 
 def instantons(problem: Problem) -> list[Instanton]:
-    """The distinct local optima that the search finds, best first. Searched once a problem."""
+    """The distinct local optima that the search finds, best first."""
+    found = findings(problem)
+    best = found.instantons[0].value if found.instantons else -math.inf
+    if found.leads and found.leads[0].value > best + 1e-6:
+        lead = found.leads[0]
+        raise InstantonError(
+            f"The instanton search did not converge: its best path, of value {lead.value:.6g}, has "
+            f"a gradient of {lead.residual:.1e}. The problem's functions must be twice "
+            "differentiable there; smooth them, or use rc.train."
+        )
+    if not found.instantons:
+        raise InstantonError(
+            "The instanton search did not converge from any start. If paths blow up, use a "
+            "smaller dt; if the functions are not smooth, use rc.train with base='none'."
+        )
+    return found.instantons
+
+
+def findings(problem: Problem) -> Findings:
+    """Everything that the search found. It runs once for a problem, whatever its ε."""
     check_problem(problem)
     if problem.stops_early:
         raise InputError(
@@ -31,7 +54,7 @@ def instantons(problem: Problem) -> list[Instanton]:
             "paths early. Use rc.train or rc.subsolution."
         )
 
-    def attempt() -> list[Instanton] | InstantonError:
+    def attempt() -> Findings | InstantonError:
         try:
             return _search(problem)
         except InstantonError as error:
@@ -43,59 +66,51 @@ def instantons(problem: Problem) -> list[Instanton]:
     return found
 
 
+def searched(problem: Problem) -> bool:
+    return problem.remembers("instantons")
+
+
 def search_is_cheap(problem: Problem) -> bool:
     """Whether the search is worth running unasked."""
     width = problem.sde.dimension + problem.sde.noise_dimension
-    steps = 200 if problem.stops_early else problem.steps
-    return steps <= 20_000 and steps * width**2 <= 1e7
+    return problem.steps <= 20_000 and problem.steps * width**2 <= AFFORDABLE
 
 
-def global_optima(objective: Objective, tolerance: float = 1e-10) -> list[Instanton]:
-    starts = varied_starts(objective, trial_drives(objective), start_count(objective.problem))
-    ascents = ascend(objective, starts, tolerance)
+@entry_point
+@one_thread_an_operation()
+def _search(problem: Problem) -> Findings:
+    width = problem.sde.dimension + problem.sde.noise_dimension
+    size = 8 * problem.steps * (12 * start_count(problem) * width**2 + 2000 * width)
+    checks.fits_in_memory(
+        "The instanton search", size, "Use a larger dt, or train with base='none'."
+    )
+    found = (
+        constrained_optima(problem) if isinstance(problem, TailProbability) else _optima(problem)
+    )
+    best, others = found.instantons[:1], found.instantons[1:]
+    return found._replace(instantons=best + [p for p in others if p.regular or p.in_family])
+
+
+def _optima(problem: Problem) -> Findings:
+    objective = Objective(problem, problem.final_value)
+    ascents, complete = explore(objective, tolerance=1e-10)
     if ascents and ascents[0].unbounded:
         raise UnboundedError(
             "The action has no maximum: the reward outgrows the cost of the noise, so the Riccati "
             "matrix passes a conjugate point and the expectation is infinite. Shorten T, or use "
             "a terminal and running reward that grow more slowly."
         )
-    settled = [ascent for ascent in ascents if ascent.converged]
-    if ascents and (not settled or ascents[0].value > settled[0].value + 1e-6):
-        best = ascents[0]
-        state = f"its best path, of value {best.value:.6g}, has a gradient of {best.residual:.1e}"
-        if not best.residual < 1e-3:
-            raise InstantonError(
-                f"The instanton search did not converge: {state}. The drift and rewards must be "
-                "twice differentiable there; smooth them, or use rc.train."
-            )
+    if ascents and not ascents[0].converged and ascents[0].residual < 1e-3:
         warnings.warn(
-            f"The instanton search stopped in a nearly flat valley: {state}. Sampling stays "
-            "unbiased, but Z0 and its slope are approximate.",
+            f"The instanton search stopped in a nearly flat valley, with a gradient of "
+            f"{ascents[0].residual:.1e}. Sampling stays unbiased, but Z0 and its slope are "
+            "approximate.",
             RareControlWarning,
             stacklevel=2,
         )
-        settled.insert(0, best)
-    return [expand(objective, ascent) for ascent in settled]
-
-
-@entry_point
-@one_thread_an_operation()
-def _search(problem: Problem) -> list[Instanton]:
-    width = problem.sde.dimension + problem.sde.noise_dimension
-    size = 8 * problem.steps * (12 * start_count(problem) * width**2 + 2000 * width)
-    checks.fits_in_memory(
-        "The instanton search", size, "Use a larger dt, or train with base='none'."
-    )
-    if isinstance(problem, TailProbability):
-        found = constrained_optima(problem, start_count(problem))
-    else:
-        found = global_optima(Objective(problem, problem.final_value))
-    if not found:
-        raise InstantonError(
-            "The instanton search did not converge from any start. If paths blow up, use a "
-            "smaller dt; if the functions are not smooth, use rc.train with base='none'."
-        )
-    return found[:1] + [path for path in found[1:] if path.regular or path.in_family]
+        ascents[0] = replace(ascents[0], converged=True)
+    paths = [expand(objective, ascent) for ascent in ascents if ascent.converged]
+    return Findings(paths, [ascent for ascent in ascents if not ascent.converged], complete)
 
 
 @dataclass(frozen=True)

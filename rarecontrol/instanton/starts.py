@@ -1,5 +1,7 @@
 """First guesses for the search: many pushes of many sizes, thinned to a varied few."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -21,11 +23,11 @@ def action(problem: Problem, drive: Tensor) -> Tensor:
     return 0.5 * problem.dt * dot(drive, drive).sum(0)
 
 
-def trial_drives(objective: Objective, sizes: int = 33) -> Tensor:
+def trial_drives(objective: Objective, sizes: int = 33, round_number: int = 0) -> Tensor:
     """The zero drive, then pushes whose actions span eight decades. Shape (steps, trials, m)."""
     problem = objective.problem
     sde, n, m = problem.sde, problem.steps, problem.sde.noise_dimension
-    random = torch.Generator().manual_seed(0)
+    random = torch.Generator().manual_seed(round_number)
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, generator=random, dtype=torch.float64).to(sde.x0)
@@ -34,7 +36,7 @@ def trial_drives(objective: Objective, sizes: int = 33) -> Tensor:
     end = roll_out(problem, rest)[0][-1]
     slope = value_and_gradient(objective.terminal, end)[1].nan_to_num(0, 0, 0)
     uphill = sde.sigma(end.new_tensor(problem.horizon), end).transposed(slope)
-    axes = torch.eye(m).to(end) if m <= 4 else normal(2, m)
+    axes = torch.eye(m).to(end).roll(-4 * round_number, 0)[:4]
     directions = torch.cat(
         [uphill, axes, torch.ones_like(uphill), normal(2, m)] if m > 1 else [axes]
     )
@@ -51,8 +53,10 @@ def trial_drives(objective: Objective, sizes: int = 33) -> Tensor:
     return torch.cat([rest, pushes.flatten(1, 2)], 1)
 
 
-def varied_starts(objective: Objective, drives: Tensor, count: int) -> Tensor:
-    """The zero drive, the best trial, then the worthwhile trials farthest from those chosen."""
+def varied_starts(
+    objective: Objective, drives: Tensor, count: int, known: Sequence[Tensor] = ()
+) -> Tensor:
+    """The zero drive, the best trial, then worthwhile trials far from those and `known` paths."""
     states, _ = roll_out(objective.problem, drives)
     value, cost = objective.value(states, drives), action(objective.problem, drives)
     drifted = objective.problem.step(objective.problem.indices(), states[:-1]).y
@@ -64,11 +68,17 @@ def varied_starts(objective: Objective, drives: Tensor, count: int) -> Tensor:
     earned = (value + cost - value[0].nan_to_num(0, 0, 0)).nan_to_num(neginf=-1e300)
     best = int(value.argmax())
     worthwhile = value.isfinite() & (cost <= 6 * torch.maximum(earned, cost[best]).clamp(min=1e-4))
-    outline = states[:: max(1, len(states) // 32)].transpose(0, 1).flatten(1).nan_to_num(0, 0, 0)
-    outline = torch.cat([outline, 3 * states[-1].nan_to_num(0, 0, 0)], 1).clamp(-1e100, 1e100)
+    outline = _outline(states)
     chosen = [0, best]
-    gap = (outline[:, None] - outline[chosen]).norm(dim=-1).amin(1) * worthwhile
+    taken = torch.cat([outline[chosen], *(_outline(path[:, None]) for path in known)])
+    gap = torch.stack([(outline - other).norm(dim=1) for other in taken]).amin(0) * worthwhile
     while len(chosen) < count and gap.max() > 0:
         chosen.append(int(gap.argmax()))
         gap = torch.minimum(gap, (outline - outline[chosen[-1]]).norm(dim=1))
     return drives[:, chosen]
+
+
+def _outline(states: Tensor) -> Tensor:
+    """A short vector for each path, in which its end counts most."""
+    samples = torch.cat([states[:: max(1, len(states) // 32)], 3 * states[-1:]])
+    return samples.transpose(0, 1).flatten(1).nan_to_num(0, 0, 0).clamp(-1e100, 1e100)

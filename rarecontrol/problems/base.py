@@ -143,7 +143,7 @@ class Problem(nn.Module, ABC):
     def fingerprint(self) -> Tensor:
         """The problem's functions at fixed points, to tell whether two problems are the same."""
         x0 = self.sde.x0
-        points = torch.cat([probe_points(x0, 4, spread) for spread in (0.02, 0.4, 1.5)])
+        points = torch.cat([probe_points(x0, 8, spread) for spread in (0.02, 0.4, 1.5, 4, 15)])
         times = torch.linspace(0, self.horizon or 1.0, len(points)).to(x0)
         parts = [x0]
         if self.sde.sigma_function is None:
@@ -153,11 +153,18 @@ class Problem(nn.Module, ABC):
 
     def remember(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
         """Cache what does not depend on ε, for as long as the user's functions stay the same."""
-        key = (name, self.dt, self.steps, self.device, self.fingerprint().cpu().numpy().tobytes())
+        key = self.identity(name)
         if key not in self._memory:
             self._memory[key] = compute()
         result: Remembered = self._memory[key]
         return result
+
+    def remembers(self, name: str) -> bool:
+        return self.identity(name) in self._memory
+
+    def identity(self, label: object) -> tuple[object, ...]:
+        """A key that changes with the label, the grid, the device or the functions."""
+        return label, self.dt, self.steps, self.device, self.fingerprint().cpu().numpy().tobytes()
 
 
 class Extra(NamedTuple):

@@ -1,6 +1,7 @@
 """A user's function, checked once and then callable on any batch of times and states."""
 
 import copy
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,13 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from rarecontrol.errors import InputError, summarize
+
+_ARITHMETIC = re.compile(
+    "AccumulateGrad|(Add|Sub|Rsub|Neg|Mul|Div|Pow|Sum|Mean|Cumsum|Dot|Mv|Mm|Bmm|Addmm|Addmv|"
+    "LinalgVectorNorm|Clone|ToCopy|Alias|View|UnsafeView|ReshapeAlias|Expand|Repeat|Squeeze|"
+    "Unsqueeze|T|Transpose|Permute|Select|Slice|Index|Unbind|Split|SplitWithSizes|Cat|Stack|Roll|"
+    "Flip|ConstantPadNd|Convolution)Backward|CopySlices|CopyBackwards"
+)
 
 
 def probe_points(x0: Tensor, count: int, spread: float) -> Tensor:
@@ -43,9 +51,11 @@ class UserFunction(nn.Module):
         self.promotes = False
         points = probe_points(x0, len(x0) + 4, 0.01)
         with torch.inference_mode(False), torch.enable_grad():
-            values = self._first_call(points.clone().requires_grad_())
+            variable = points.clone().requires_grad_()
+            values = self._first_call(variable)
             self.shape = self._checked_shape(values, points, shape)
-            self._check_rows(values, points)
+            self._check_rows(values, variable)
+            self.polynomial_form = _has_polynomial_form(values)
         self.autonomous = not timed or self._ignores_time(points)
 
     def forward(self, t: Tensor | None, x: Tensor) -> Tensor:
@@ -133,16 +143,23 @@ class UserFunction(nn.Module):
             )
         return known
 
-    def _check_rows(self, values: Tensor, points: Tensor) -> None:
+    def _check_rows(self, values: Tensor, variable: Tensor) -> None:
+        points = variable.detach()
         t, scratch = points.new_zeros(()), points.clone()
         together = self._rows(t, scratch).detach()
         if not torch.equal(scratch, points):
             raise InputError(f"{self.name} changes x in place. Return a new tensor instead.")
+        size = float(together.nan_to_num(0, 0, 0).abs().max())
         try:
             apart = torch.cat([self._rows(t, rows) for rows in (points[:2], points[2:])]).detach()
-            independent = torch.allclose(together, apart, rtol=1e-4, atol=1e-6, equal_nan=True)
+            independent = torch.allclose(
+                together, apart, rtol=1e-4, atol=1e-4 * size, equal_nan=True
+            )
         except (RuntimeError, IndexError):
             independent = False
+        if values.requires_grad and values.dim() <= len(self.shape):
+            # One result for the whole batch must be a constant.
+            independent &= torch.autograd.grad(values.sum(), variable, allow_unused=True)[0] is None
         if not independent:
             raise InputError(
                 f"{self.name} mixes the states of a batch, or is random: its result has the wrong "
@@ -161,6 +178,19 @@ class UserFunction(nn.Module):
         except Exception:
             return False
         return True
+
+
+def _has_polynomial_form(values: Tensor) -> bool:
+    """Whether autograd recorded arithmetic alone. Probing values would miss a narrow bump."""
+    pending, seen = [values.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            if not _ARITHMETIC.match(type(node).__name__):
+                return False
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return True
 
 
 class _Untouchable:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from rarecontrol.problems.functions import UserFunction
@@ -26,10 +27,12 @@ class Level(UserFunction):
         """
         height, slope = value_and_gradient(self.height, x)
         normal = sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
-        return -height * (dot(normal, normal) + 1e-60).rsqrt()
+        distance = -height * (dot(normal, normal) + 1e-60).rsqrt()
+        # σ need not be defined inside the set, where paths stop.
+        return torch.where(distance.isnan() & (height >= 0), -height, distance)
 
     def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
-        """A nearby point of {h = 0}, by Newton steps along metric · ∇h. x itself where h is flat."""
+        """A near point of {h = 0}, by Newton steps along metric · ∇h; x where h is flat."""
         for _ in range(4):
             height, slope = value_and_gradient(self.height, x)
             direction = slope if metric is None else matvec(metric, slope)

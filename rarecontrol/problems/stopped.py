@@ -56,7 +56,11 @@ class StoppedProblem(Problem):
 
     def distances(self, t: Tensor, x: Tensor) -> Tensor:
         sigma = self.sde.sigma(t, x)
-        return torch.stack([level.distance(sigma, x) for level in self.levels], -1)
+        distances = torch.stack([level.distance(sigma, x) for level in self.levels], -1)
+        if self.sde.sigma_function is None or len(self.levels) == 1:
+            return distances
+        # Inside one set σ may be undefined, and the distance to the other no longer matters.
+        return torch.where(distances.isnan() & (distances <= 0).any(-1, True), 1e30, distances)
 
     def crossing_probability(self, before: Tensor, after: Tensor) -> Tensor:
         """Of a step between these distances. It is 1 where the step ends inside the set."""
@@ -80,7 +84,7 @@ class StoppedProblem(Problem):
         for j in reversed(range(len(self.levels))):
             ending = torch.where(running & crossed[..., j], j + 1.0, ending)
         # A path that blew up must stop too, or it would run on to the step limit.
-        broken = running & distances[..., 0].isnan()
+        broken = running & distances.isnan().any(-1)
         martingale = old.martingale
         if extra.martingale is not None:
             martingale = torch.where(running, martingale + extra.martingale, martingale)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
@@ -14,12 +14,17 @@ def is_autonomous(problem: Problem) -> bool:
     return all(part.autonomous for part in problem.modules() if isinstance(part, UserFunction))
 
 
+def has_polynomial_form(module: nn.Module) -> bool:
+    """Whether the user's functions inside it are made of arithmetic alone."""
+    return all(part.polynomial_form for part in module.modules() if isinstance(part, UserFunction))
+
+
 def is_polynomial(
     problem: Problem, function: Callable[[Tensor, Tensor], Tensor], degree: int
 ) -> bool:
     """Whether function(k, x) has at most this degree in x, at every step, near and far."""
     k = problem.indices()
-    for spread in (0.05, 1.0, 30.0):
+    for spread in (0.05, 1.0, 4.0, 30.0):
         ends = probe_points(problem.sde.x0, 6, spread)
         line = [ends[:3] + j * (ends[3:] - ends[:3]) / (degree + 1) for j in range(degree + 2)]
         values = torch.stack([function(k, x.expand(len(k), -1, -1)) for x in line])
@@ -36,7 +41,11 @@ def has_additive_noise(problem: Problem) -> bool:
 
 def is_linear_quadratic(problem: Problem) -> bool:
     """Affine drift, additive noise and quadratic rewards: second-order expansions are exact."""
-    if not isinstance(problem, FreeEnergy) or not has_additive_noise(problem):
+    if (
+        not isinstance(problem, FreeEnergy)
+        or not has_polynomial_form(problem)
+        or not has_additive_noise(problem)
+    ):
         return False
     running = problem.running
     return (

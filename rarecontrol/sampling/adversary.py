@@ -66,9 +66,11 @@ class Adversary:
         )
 
 
-def adversary_is_cheap(problem: Problem) -> bool:
-    """Whether its search is worth running unasked."""
-    return not problem.stops_early and search_is_cheap(problem) and problem.sde.dimension <= 16
+def adversary_is_cheap(control: Control) -> bool:
+    """Whether its search, which differentiates the control three times, may run unasked."""
+    problem = control.problem
+    light = problem.sde.dimension <= 16 and control.cost * problem.sde.dimension <= 100
+    return light and not problem.stops_early and search_is_cheap(problem)
 
 
 def second_moment_objective(control: Control) -> Objective:
@@ -109,7 +111,7 @@ def adversary(
     optima, eps = instantons(problem), problem.eps
     objective = second_moment_objective(bound)
     if isinstance(problem, TailProbability):
-        rivals = constrained_optima(problem, start_count(problem), objective.bonus)
+        rivals = constrained_optima(problem, objective.bonus).instantons
     else:
         ascents = worst_paths(bound, [p.drive for p in optima[:4]], start_count(problem), 80)
         if ascents and ascents[0].unbounded:
@@ -131,7 +133,7 @@ def adversary(
     normal = worst_path.drive[:, None] - (0 if proposal.shift is None else proposal.shift)
     normal = normal if proposal.scale is None else proposal.scale.solve(normal)
     return Adversary(
-        log_rho=max(0.0, float(masses[0].logsumexp(0) - 2 * masses[1].logsumexp(0))),
+        log_rho=float((masses[0].logsumexp(0) - 2 * masses[1].logsumexp(0)).clamp(min=0)),
         v0=-worst_path.value,
         v1=worst_path.value / eps - _log_mass(worst_path, eps),
         path=worst_path.states,

@@ -147,4 +147,4 @@ def _compile(
     graph = _trace(unrolled, example)
     inputs = [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
     compiled: Any = _inductor.compile(graph, inputs, options={"cpp.threads": 1})
-    return compiled  # type: ignore[no-any-return]
+    return compiled

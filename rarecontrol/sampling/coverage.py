@@ -7,17 +7,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.mixture import Mixture
+from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.constrained import NotRareError
-from rarecontrol.instanton.exits import exit_routes
-from rarecontrol.instanton.path import FAMILY, Instanton
-from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
+from rarecontrol.instanton.path import FAMILY
+from rarecontrol.instanton.routes import Route, exit_routes, routes
+from rarecontrol.instanton.search import UnboundedError
 from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.weights import Weights
 
 _PROBES = 64
-_MOST_ROUTES = 8
 # An exit counts as covered once the run is expected to take it this often.
 _ENOUGH_VISITS = 5.0
 _STEPS_AT_ONCE = 256
@@ -43,23 +44,25 @@ def check_coverage(control: Control, weights: Weights) -> Coverage:
     problem = control.problem
     if weights.mean <= 0 or isinstance(problem, MeanExitTime):
         return Coverage()
-    if not search_is_cheap(problem):
-        return Coverage(notes=("The problem is too large to check for rival instantons unasked.",))
+    complete = True
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if isinstance(problem, StoppedProblem):
                 gaps = _missed_exits(control, problem, weights)
             else:
-                paths = instantons(problem)[:_MOST_ROUTES]
-                least = paths[0].value - 40 * problem.eps
-                gaps = [_missed_near(control, p, weights) for p in paths if p.value > least]
+                found, complete = routes(problem)
+                least = found[0].value - 40 * problem.eps
+                gaps = [_missed_near(control, r, weights) for r in found if r.value > least]
     except UnboundedError:
         return Coverage(("The action has no maximum, so the true expectation is infinite.",))
     except NotRareError:
         return Coverage()
-    except InstantonError:
-        return Coverage(notes=("Rival instantons were not checked: their search failed.",))
+    except InstantonError as error:
+        cause = str(error).split(". ")[0].rstrip(".")
+        return Coverage(notes=(f"Missed instantons could not be checked for ({cause}).",))
+    if not complete and isinstance(control, Tabulated | Mixture):
+        return Coverage(("There are more instantons than the search can list. Use rc.train.",))
 
     ratio = sum(math.exp(min(gap.log_mass - weights.log_mean, 50)) for gap in gaps)
     if ratio <= 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9):
@@ -89,7 +92,7 @@ def _log_weights(control: Control, states: Tensor, drive: Tensor) -> tuple[Tenso
     return log_ratio, reward
 
 
-def _missed_near(control: Control, path: Instanton, weights: Weights) -> _Gap:
+def _missed_near(control: Control, path: Route, weights: Weights) -> _Gap:
     """Probe paths around the instanton measure the mass whose weight exceeds any that was seen."""
     problem = control.problem
     states, drive, probe_ratio = path.scatter(problem, _PROBES)
@@ -103,11 +106,11 @@ def _missed_near(control: Control, path: Instanton, weights: Weights) -> _Gap:
 
 
 def _missed_exits(control: Control, problem: StoppedProblem, weights: Weights) -> list[_Gap]:
-    """Exits share the value by their actions. One of mass a and weight w is taken a/w of the time."""
-    routes = exit_routes(problem, weights.total_length / weights.count)
-    best = max(route.value for route in routes)
+    """Exits share the value by their actions. One of mass a and weight w gets a/w of the paths."""
+    exits = exit_routes(problem, weights.total_length / weights.count)
+    best = max(route.value for route in exits)
     masses, visits = [], []
-    for route in routes:
+    for route in exits:
         log_ratio, reward = _log_weights(control, route.states[:, None], route.drive[:, None])
         log_weight = log_ratio + reward + problem.target_value(route.states[-1:]) / problem.eps
         masses.append(weights.log_mean + (route.value - best) / problem.eps)
@@ -116,6 +119,6 @@ def _missed_exits(control: Control, problem: StoppedProblem, weights: Weights) -
     enough = math.log(_ENOUGH_VISITS / weights.count) + max(visits)
     return [
         _Gap(mass, route.states[-1])
-        for route, mass, visited in zip(routes, masses, visits, strict=True)
+        for route, mass, visited in zip(exits, masses, visits, strict=True)
         if visited < min(enough, max(visits))
     ]

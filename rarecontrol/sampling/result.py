@@ -114,7 +114,9 @@ class Result:
             f"rel_error {self.rel_error:.3g})"
             if math.isfinite(self.log_value)
             else f"No estimate from {self.paths:,} paths",
-            "Reliable." if self.reliable else "NOT RELIABLE.",
+            ("Reliable, with a reservation:" if self.notes else "Reliable.")
+            if self.reliable
+            else "NOT RELIABLE.",
             *self.reasons,
             *self.notes,
         ]

@@ -8,7 +8,8 @@ import warnings
 
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
-from rarecontrol.problems.exits import RiskSensitive
+from rarecontrol.problems.exits import Committor, ExitProbability, RiskSensitive
+from rarecontrol.problems.tail import TailProbability
 from rarecontrol.sampling.adversary import adversary, adversary_is_cheap
 from rarecontrol.sampling.coverage import check_coverage
 from rarecontrol.sampling.result import Result
@@ -65,10 +66,10 @@ def doubts(control: Control, weights: Weights) -> list[str]:
 
 def _hides_variance(control: Control, weights: Weights) -> bool | None:
     """None where the adversary cannot be asked."""
-    if not adversary_is_cheap(control.problem):
+    if not adversary_is_cheap(control):
         return None
     problem = control.problem
-    key = problem.eps, problem.dt, problem.fingerprint().cpu().numpy().tobytes()
+    key = problem.identity(problem.eps)
     if key not in control.predicted_log_rho:
         try:
             with warnings.catch_warnings():
@@ -86,6 +87,11 @@ def judge(control: Control, weights: Weights, seconds: float) -> Result:
     reasons = (*doubts(control, weights), *coverage.reasons)
     log_value = weights.log_mean
     stderr = weights.rel_error / math.sqrt(weights.count)
+    if weights.hits == weights.count and isinstance(
+        problem, TailProbability | ExitProbability | Committor
+    ):
+        # No path missed, but one in about this many could.
+        stderr = max(stderr, 1.5 / weights.count)
     length = weights.total_length / weights.count if problem.stops_early else problem.horizon
     return Result(
         log_value=log_value,

@@ -9,7 +9,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control, Proposal
 from rarecontrol.controls.neural import Neural
 from rarecontrol.problems.base import Problem, Step
-from rarecontrol.problems.stopped import StoppedState
+from rarecontrol.problems.stopped import StoppedProblem, StoppedState
 from rarecontrol.sampling.loop import Transition, simulate
 from rarecontrol.sampling.noise import Noise
 
@@ -42,7 +42,11 @@ class Batch:
 
     def step(self) -> Step:
         k = self.problem.indices(len(self.drive))
-        return self.problem.step(k if self.first is None else k + self.first, self.states[:-1])
+        x = self.states[:-1]
+        if self.problem.stops_early:
+            # The SDE need not be defined where a path has stopped, and a masked NaN is still NaN.
+            x = torch.where(self.running[..., None], x, self.problem.sde.x0)
+        return self.problem.step(k if self.first is None else k + self.first, x)
 
     def select(self, rows: Tensor) -> "Batch":
         steps = (
@@ -94,7 +98,8 @@ class Batch:
 def record(control: Control, paths: int, noise: Noise) -> Batch:
     """Run the sampler's loop and keep every step."""
     problem = control.problem
-    states, drives, log_weights = [problem.start(paths)[0]], [], [problem.start(paths)[1]]
+    states, log_weights = ([part] for part in problem.start(paths)[:2])
+    drives: list[Tensor] = []
 
     def keep(move: Transition) -> None:
         x, log_weight, drive = *move.after[:2], move.drive
@@ -141,11 +146,12 @@ def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Term
     if reward is not None:
         increments = increments + reward / step.eps
     values, final = outlook.value / step.eps, problem.final_value(last) / step.eps
-    if problem.stops_early:
+    if isinstance(problem, StoppedProblem):
         increments = increments * batch.running
         k = batch.length if batch.first is None else batch.first + batch.length
         over = (k >= problem.steps) & (problem.horizon is not None)
-        onward = control.outlook(problem.step(k, last), twisted=False).value / step.eps
+        unstopped = torch.where(batch.ending[:, None] == 0, last, problem.sde.x0)
+        onward = control.outlook(problem.step(k, unstopped), twisted=False).value / step.eps
         failed = values.detach().gather(0, batch.length[None] - 1)[0] - _FAILURE_PENALTY
         final = torch.where(
             batch.ending == 1,

@@ -118,7 +118,7 @@ class Supply:
         if sound.sum() < 0.25 * batch.paths:
             raise BlowUpError(
                 f"{int((~sound).sum())} of {batch.paths} training paths blew up or have a reward "
-                "that is not finite. Use a smaller dt or learning_rate, and a finite terminal reward."
+                "that is not finite. Use a smaller dt or learning_rate, and a finite reward."
             )
         return batch.select(sound.nonzero().flatten())
 

@@ -52,7 +52,7 @@ def survey(problem: Problem) -> Survey:
         except InstantonError:
             pass
         else:
-            near = [path for path in found if path.value > found[0].value - 20 * problem.eps][:8]
+            near = [path for path in found if path.value > found[0].value - 20 * problem.eps][:32]
             cost = max(float(action(problem, path.drive)) for path in near)
             return Survey(problem, max(cost, problem.eps), duration, near)
     objective = Objective(problem, problem.final_value)
@@ -101,7 +101,7 @@ def _stiffness(batch: Batch) -> float:
     """About the largest rate |∇b| along the paths."""
     x = tracked(batch.states[:-1])
     drift = batch.problem.sde.drift(x.new_zeros(()), x)
-    direction = torch.nn.functional.normalize(batch.drive, dim=-1)
+    direction = torch.nn.functional.normalize(batch.states.diff(dim=0), dim=-1)
     return float(
         gradient(dot(drift, direction), x)
         .norm(dim=-1)

@@ -8,14 +8,14 @@ from torch import Tensor
 from rarecontrol.analysis.exact.kernel import Moment
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.riccati import sweep
-from rarecontrol.problems.structure import is_linear_quadratic, is_polynomial
+from rarecontrol.problems.structure import has_polynomial_form, is_linear_quadratic, is_polynomial
 from rarecontrol.sampling.adversary import second_moment_objective
 
 
 def has_closed_form(moment: Moment) -> bool:
     """It needs a shift that is affine in x, and a twist that does not depend on x."""
     problem, m = moment.problem, moment.problem.sde.noise_dimension
-    if not is_linear_quadratic(problem):
+    if not is_linear_quadratic(problem) or not has_polynomial_form(moment.control):
         return False
 
     def shift(k: Tensor, x: Tensor) -> Tensor:

@@ -40,7 +40,8 @@ class Exact:
     """
 
     def __init__(self, control: Control, seconds: float) -> None:
-        self._control, self._seconds, self._notes = control, seconds, []
+        self._control, self._seconds = control, seconds
+        self._notes: list[str] = []
         problem = control.problem
         self.eps = problem.eps
         # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
@@ -106,7 +107,7 @@ class Exact:
                 f"The {name} keeps growing with the box (its log rose by {estimate.change:.3g} "
                 "last): the figure is a lower bound, and the truth may be infinite."
                 if estimate.change > 0.1
-                else f"The {name} has not settled: a better grid moved its log by {estimate.change:.2g}."
+                else f"The {name} is unsettled: refining moved its log by {estimate.change:.2g}."
             )
             warnings.warn(self._notes[-1], RareControlWarning, stacklevel=4)
         return estimate.value

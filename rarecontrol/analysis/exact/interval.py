@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from rarecontrol.analysis.exact.kernel import Moment, TooHardError, kernel
+from rarecontrol.analysis.exact.kernel import Moment, TooHardError, kernel, noise_widths
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.problems.stopped import StoppedProblem
@@ -57,9 +57,8 @@ class Interval:
             edge if stop is None else stop
             for stop, edge in zip(stops, box.flatten().tolist(), strict=True)
         ]
-        widths = kernel(moment, 0, core).root.abs()
-        self.rim = (_BAND + 4) * float(widths.max())
-        self.panel = 2.5 * max(float(widths.min()), 0.05 * float(widths.max())) / fineness
+        narrowest, widest = noise_widths(problem, core)
+        self.rim, self.panel = (_BAND + 4) * widest, 2.5 * narrowest / fineness
         self.band = math.ceil(2 * self.rim / self.panel) * _PANEL_NODES
         nodes = (self.ends[1] - self.ends[0]) / self.panel * _PANEL_NODES
         steps = 1000 if problem.horizon is None else problem.steps
@@ -94,7 +93,7 @@ class Interval:
         return math.log(values[-1]), None
 
     def _step(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Over each state's band: the nodes, the weights of going on and of the target, the drive."""
+        """For each state's band: nodes, weights of going on and of the target, and drives."""
         problem = self.problem
         step = kernel(self.moment, k, self.states)
         width = step.root[..., 0, :]
@@ -154,7 +153,7 @@ class Interval:
         solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
         moments = [solve(arriving.sum(1).cpu().numpy())]
         if not isinstance(problem, MeanExitTime):
-            return moments[0]  # type: ignore[no-any-return]
+            return moments[0]
         # The outcome is a sum of increments, so each power of it draws on the lower ones.
         integrand = self.moment.control.proposal(
             problem.step(problem.index(0), self.states)

@@ -86,6 +86,19 @@ def kernel(moment: Moment, k: int, x: Tensor) -> Kernel:
     return Kernel(step, root, constant, -pulled, 2 * identity - narrowness)
 
 
+def noise_widths(problem: Problem, points: Tensor) -> tuple[float, float]:
+    """The narrowest and the widest noise of one step, over these points and all times.
+
+    The narrowest is at least 2% of the widest, or σ → 0 would need a grid without end.
+    """
+    points = points[:: 1 + len(points) // 500]
+    times = problem.dt * torch.linspace(0, problem.steps - 1, 100).round().to(points)[:, None]
+    sigma = problem.sde.sigma(times, points.expand(100, -1, -1)).matrix()
+    widths = math.sqrt(problem.eps * problem.dt) * sigma.norm(dim=-1).amax(-1).flatten()
+    widths = widths[widths.isfinite()]
+    return max(float(widths.min()), 0.02 * float(widths.max())), float(widths.max())
+
+
 def last_step_of_tail(problem: TailProbability, last: Kernel) -> Tensor:
     """The kernel's log-mass inside the event, whose edge is taken as flat over one step's noise."""
     mass, mean, covariance = last.gaussian()
@@ -93,6 +106,10 @@ def last_step_of_tail(problem: TailProbability, last: Kernel) -> Tensor:
     height, normal = value_and_gradient(problem.level.height, edge)
     spread = dot(normal, matvec(covariance, normal)).sqrt()
     score = (height + dot(normal, mean - edge)) / spread
+    inward = (3 / spread).unsqueeze(-1) * matvec(covariance, normal)
+    thin = (problem.level.height(edge + inward) < 0) | (problem.level.height(edge - inward) > 0)
+    if (thin & (score.abs() < 1)).sum() > 0.2 * (score.abs() < 1).sum():
+        raise TooHardError("The event or its complement is thinner than a step. Use a smaller dt.")
     inside = torch.where(problem.level.height(mean) >= 0, 1.0, -1.0)
     return mass + torch.special.log_ndtr(inside * score.abs().nan_to_num(1e3).clamp(max=1e3))
 

@@ -16,6 +16,7 @@ from rarecontrol.analysis.exact.kernel import (
     best_step,
     kernel,
     last_step_of_tail,
+    noise_widths,
 )
 from rarecontrol.controls.gridded import Gridded
 from rarecontrol.problems.tail import TailProbability
@@ -32,13 +33,14 @@ class Line:
         if problem.sde.noise_dimension > 1 and not moment.untilted:
             raise TooHardError("In one dimension the second moment needs a single noise.")
         self.x0 = problem.sde.x0
-        widths = kernel(moment, 0, core).root.norm(dim=-1)
-        narrowest = max(float(widths.min()), 0.05 * float(widths.max()))
+        narrowest, widest = noise_widths(problem, core)
         low, high = box.flatten().tolist()
-        self.spacing = min(narrowest, (high - low) / 200) / (1.2 * fineness)
+        self.spacing = min(narrowest, float(core.max() - core.min() + 12 * widest) / 200) / (
+            1.2 * fineness
+        )
         self.origin = math.ceil((float(self.x0) - low) / self.spacing)
         self.points = self.origin + math.ceil((high - float(self.x0)) / self.spacing) + 1
-        self.half_band = math.ceil(9 * float(widths.max()) / self.spacing)
+        self.half_band = math.ceil(9 * widest / self.spacing)
         self.cost = self.points * problem.steps * (0.25 * self.half_band + moment.control.cost)
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
@@ -77,7 +79,7 @@ class Line:
         )
         windows = windows.unfold(0, 2 * half + 1, 1)
         root = step.root[..., 0, :].expand(points, -1)
-        width = root.norm(dim=-1).clamp(min=0.5 * self.spacing)
+        width = root.norm(dim=-1).clamp(min=0.8 * self.spacing)
         unit = self.spacing / width
         place = ((step.step.y[:, 0] - x[0]) / self.spacing).nan_to_num(-1e6).clamp(-1e6, 1e6)
         linear = step.linear[:, 0] * root[:, 0].sign()

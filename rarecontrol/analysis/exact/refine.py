@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from rarecontrol.analysis.exact.interval import Interval, boundaries
-from rarecontrol.analysis.exact.kernel import Moment, TooHardError
+from rarecontrol.analysis.exact.kernel import Moment, TooHardError, noise_widths
 from rarecontrol.analysis.exact.line import Line
 from rarecontrol.analysis.exact.plane import Plane
 from rarecontrol.controls.plain import Plain
-from rarecontrol.errors import InstantonError
+from rarecontrol.errors import BlowUpError, InstantonError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
@@ -33,15 +33,14 @@ class Estimate(NamedTuple):
 
 
 def grid(moment: Moment, core: Tensor, level: int) -> Line | Plane | Interval:
-    """Each level is wider than the last, and all but the first are finer."""
+    """Each level is wider and finer than the last."""
     problem = moment.problem
     low, high = core.amin(0), core.amax(0)
-    step = problem.step(problem.index(0), core)
-    noise = math.sqrt(problem.eps * problem.dt) * step.sigma.matrix().norm(dim=-1).max()
+    noise = noise_widths(problem, core)[1]
     growth = 1.8 if problem.sde.dimension == 1 else 1.5
     margin = (0.15 * (high - low) + 6 * noise) * growth**level
     kind = Interval if problem.stops_early else (Line, Plane)[problem.sde.dimension - 1]
-    return kind(moment, torch.stack([low - margin, high + margin]), core, 1.25 if level else 1.0)
+    return kind(moment, torch.stack([low - margin, high + margin]), core, 1.25**level**0.5)
 
 
 def landmarks(moment: Moment) -> Tensor:
@@ -59,6 +58,8 @@ def landmarks(moment: Moment) -> Tensor:
         )
         return torch.linspace(low, high, 50).to(problem.sde.x0)[:, None]
     points = [problem.remember(f"landmarks at {problem.eps}", lambda: _usual_places(problem))]
+    if problem.final_value(points[0]).isnan().any():
+        raise BlowUpError("The terminal or level function is NaN where paths go. Define it there.")
     if moment.power == 2:
         try:
             with warnings.catch_warnings():
@@ -102,7 +103,7 @@ def require_affordable(cost: float, seconds: float) -> None:
 def converged_moment(
     moment: Moment, seconds: float, baseline: float, tolerance: tuple[float, float]
 ) -> Estimate:
-    """Stop once a better grid changes the moment by less than absolute + relative · (it − baseline)."""
+    """Stop once a better grid changes it by less than absolute + relative · (it − baseline)."""
     problem = moment.problem
     # Refuse before the search for landmarks, if even the start's own surroundings are too much.
     core = landmarks(Moment(Plain(problem), 1))
@@ -117,6 +118,8 @@ def converged_moment(
         if spent > seconds * _WORK_A_SECOND:
             break
         value = better.solve()[0]
+        if math.isnan(value):
+            raise BlowUpError("The drift, sigma or control is NaN on the grid. Define them there.")
         estimate = Estimate(value, 0.0 if value == estimate.value else value - estimate.value)
         if settled(estimate, baseline, tolerance):
             break

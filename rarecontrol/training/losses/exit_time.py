@@ -25,7 +25,7 @@ class ExitTimeResidual(Loss):
         problem = batch.problem
         assert isinstance(problem, StoppedProblem)
         every = slice(None, None, 16)
-        x = tracked(batch.states[:-1][every])
+        x = tracked(batch.step().x[every])
         step = problem.step(problem.index(0), x.detach())
         slope = control.guess(step.t, x)[1]
         advection = 1 + dot(slope, step.y - step.x) / step.dt

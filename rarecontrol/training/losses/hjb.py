@@ -27,8 +27,8 @@ class HJB(Loss):
         level = torch.cat([ahead[:1], gathered + torch.cat([ahead[1:], terms.final[None]])])
         # On a fixed horizon the time-only part is free, and is fitted afterwards.
         centred = not batch.problem.stops_early
-        steps, residuals = len(gathered), []
-        window = steps
+        residuals: list[Tensor] = []
+        steps = window = len(gathered)
         while window >= 2 or not residuals:
             residuals.append(level[[*range(0, steps, window), steps]].diff(dim=0))
             window //= 4

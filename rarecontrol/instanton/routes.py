@@ -1,0 +1,100 @@
+"""Paths that a run ought to visit, found on whatever grid is affordable."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.search import AFFORDABLE, findings, searched
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.tail import TailProbability
+
+_FINE_STEPS = 2000
+_COARSE_STEPS = 500
+_FEWEST_STEPS = 10
+_EXIT_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Route:
+    """A path, with the feedback and the stiffness that keep others near it where those exist."""
+
+    states: Tensor
+    drive: Tensor
+    value: float
+    gains: Tensor | None = None
+    stiffness: Tensor | None = None
+    in_family: bool = False
+
+    def on_grid(self, steps: int) -> "Route":
+        """The same route, over the same time, in more steps."""
+        if steps == len(self.drive):
+            return self
+        k = torch.arange(steps, device=self.drive.device) * len(self.drive) // steps
+        states = torch.nn.functional.interpolate(
+            self.states.T[None], steps + 1, mode="linear", align_corners=True
+        )[0].T
+        gains = None if self.gains is None else self.gains[k]
+        return Route(states, self.drive[k], self.value, gains, None, self.in_family)
+
+    def follow(self, problem: Problem, noise: Tensor) -> tuple[Tensor, Tensor]:
+        feedback = None if self.gains is None else (self.states[:, None], self.gains[:, None])
+        return roll_out(problem, self.drive[:, None] + noise, feedback)
+
+    def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Fixed random paths around the route: their states, drives and log dP/dQ."""
+        random, (n, m) = torch.Generator().manual_seed(0), self.drive.shape
+        normals = torch.randn(n, paths, m, generator=random, dtype=torch.float64).to(self.drive)
+        noise, log_det, size = normals, 0.0, math.sqrt(problem.eps / problem.dt)
+        if self.stiffness is not None:
+            noise = normals @ torch.linalg.inv(torch.linalg.cholesky(self.stiffness))
+            log_det = -0.5 * float(torch.logdet(self.stiffness).sum())
+        states, drive = self.follow(problem, size * noise)
+        return states, drive, log_det + 0.5 * (normals**2 - (drive / size) ** 2).sum((0, -1))
+
+
+def routes(problem: Problem) -> tuple[list[Route], bool]:
+    """The instantons and leads of a fixed horizon, best first, and whether the list is complete."""
+    most = int(AFFORDABLE / (problem.sde.dimension + problem.sde.noise_dimension) ** 2)
+    coarse = problem
+    if problem.steps > min(most, _FINE_STEPS) and not searched(problem):
+        if most < _FEWEST_STEPS:
+            raise InstantonError("the problem is too large")
+        coarse = problem.with_dt(problem.steps * problem.dt / min(most, _COARSE_STEPS))
+    found = findings(coarse)
+    every = [Route(lead.states, lead.drive, lead.value) for lead in found.leads]
+    for path in found.instantons:
+        shape = (path.gains, path.stiffness) if path.regular else (None, None)
+        every.append(Route(path.states, path.drive, path.value, *shape, path.in_family))
+    if not every:
+        raise InstantonError("their search found no path")
+    every.sort(key=lambda route: -route.value)
+    return [route.on_grid(problem.steps) for route in every], found.complete
+
+
+def exit_routes(problem: StoppedProblem, duration: float) -> list[Route]:
+    """The routes of being in the target after about `duration`, each up to its arrival."""
+    duration = 2.0 ** math.floor(math.log2(min(duration, 20 * _EXIT_STEPS * problem.dt)))
+    steps = max(1, int(duration / problem.dt))
+    target, *avoided = problem.levels
+
+    def search() -> list[Route]:
+        horizon = steps * problem.dt
+        coarse = TailProbability(
+            problem.sde, target.height, horizon, horizon / min(steps, _EXIT_STEPS)
+        )
+        return [route.on_grid(steps) for route in routes(coarse)[0]]
+
+    fine, exits = problem.with_horizon(steps), []
+    for route in problem.remember(f"exits in {steps} steps", search):
+        states, drive = route.follow(fine, torch.zeros_like(route.drive[:, None]))
+        value = float(Objective(fine, problem.target_value).value(states, drive))
+        if math.isfinite(value) and not any((h.height(states) >= 0).any() for h in avoided):
+            exits.append(Route(states[:, 0], drive[:, 0], value))
+    if not exits:
+        raise InstantonError("no route avoids the other set")
+    return exits
