@@ -6,7 +6,7 @@ out=$1
 shift
 
 sweep() {
-    rarecontrol -m problem=double_well 'methods=[neural]' train.steps=500 \
+    rarecontrol -m problem=double_well 'methods=[neural]' train.steps=400 \
         paths=4096 seed=0,1,2 sva.paths=0 adversary=false figures=false "out=$out/$1" "${@:2}"
 }
 

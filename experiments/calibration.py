@@ -3,7 +3,7 @@
 python experiments/calibration.py [--paths 4096] [--seeds 100] [--jobs 2] [--only PROBLEM ...]
 
 Runs of one cell are drawn through one sampler, each from its own seed, and judged as
-rc.estimate judges them. A network samples ten times more slowly, and gets a quarter of the paths.
+rc.estimate judges them. A network samples ten times more slowly, and gets an eighth of the paths.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def cell(problem, control, truth, paths, seeds):
 def study(name, paths, seeds):
     warnings.simplefilter("ignore")
     levels, base = NOISE_STRENGTHS[name], rc.named_problem(name)
-    network = rc.train(base, steps=600, eps=levels)
+    network = rc.train(base, steps=800, eps=levels)
     rows = []
     with torch.no_grad():
         for eps in levels:
@@ -66,7 +66,7 @@ def study(name, paths, seeds):
             cells = [
                 cell(problem, build(problem), truth, paths, seeds)
                 if build
-                else cell(problem, network, truth, paths // 4, seeds)
+                else cell(problem, network, truth, paths // 8, seeds)
                 for build in METHODS.values()
             ]
             rows.append((eps, cells))

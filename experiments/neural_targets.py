@@ -1,6 +1,6 @@
 """Default neural controls against the reference values, over three seeds.
 
-python experiments/neural_targets.py [--scale 1] [--jobs 2] [--only double_well ...]
+python experiments/neural_targets.py [--scale 1] [--jobs 2] [--only 0 2 ...]
 """
 
 import argparse
@@ -14,7 +14,7 @@ import rarecontrol as rc
 CASES = [
     ("double_well", [0.01], 45),
     ("double_well", [0.1], 45),
-    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 60),
+    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 90),
     ("double_well_long", [0.05], 45),
     ("double_well_long", [0.01], 45),
     ("swirl", [0.01], 75),
@@ -45,12 +45,12 @@ def main():
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the training times")
     parser.add_argument("--paths", type=int, default=100_000)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--only", nargs="*")
+    parser.add_argument("--only", nargs="*", type=int, help="positions in CASES")
     options = parser.parse_args()
     cases = [
         (name, levels, seconds * options.scale)
-        for name, levels, seconds in CASES
-        if not options.only or name in options.only
+        for position, (name, levels, seconds) in enumerate(CASES)
+        if not options.only or position in options.only
     ]
     jobs = [(*case, seed, options.paths) for case in cases for seed in SEEDS]
     results = in_parallel(measure, jobs, options.jobs)

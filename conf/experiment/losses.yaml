@@ -6,7 +6,7 @@ figures: false
 adversary: false
 train:
   base: none
-  seconds: 20
+  seconds: 15
 sva:
   paths: 0
 

@@ -1,13 +1,15 @@
 """The interface between controls and the sampler."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError, StorageError
-from rarecontrol.problems.base import Problem, Step, check_problem
+from rarecontrol.problems.base import Problem, Remembered, Step, check_problem
+from rarecontrol.problems.functions import probe_points
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
@@ -76,8 +78,7 @@ class Control(nn.Module, ABC):
         check_problem(problem)
         # Kept out of the module tree: the problem is no part of a control's state.
         self.__dict__["problem"] = problem
-        # The verdict's cache of the adversary's answers, shared with the copies that `on` makes.
-        self.predicted_log_rho: dict[Any, float | None] = {}
+        self._memory: dict[Any, Any] = {}
 
     @abstractmethod
     def proposal(self, step: Step) -> Proposal:
@@ -94,6 +95,20 @@ class Control(nn.Module, ABC):
             if isinstance(child, Control):
                 twin.add_module(name, child.on(problem))
         return twin
+
+    def remember(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
+        """Cache what depends on this control and its problem, and not on a run's seed."""
+        problem = self.problem
+        with torch.no_grad():
+            x = probe_points(problem.sde.x0, 8, 0.5)
+            step = problem.step(problem.index(problem.steps // 2), x)
+            drive = x.new_ones(len(x), problem.sde.noise_dimension)
+            signature = self.proposal(step).log_ratio(step, drive).cpu().numpy().tobytes()
+        key = problem.identity((name, problem.eps, signature))
+        if key not in self._memory:
+            self._memory[key] = compute()
+        result: Remembered = self._memory[key]
+        return result
 
     def describe(self) -> dict[str, Any]:
         """Tensors and plain data from which `restore` rebuilds the control."""

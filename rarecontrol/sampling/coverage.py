@@ -51,9 +51,8 @@ def check_coverage(control: Control, weights: Weights) -> Coverage:
             if isinstance(problem, StoppedProblem):
                 gaps = _missed_exits(control, problem, weights)
             else:
-                found, complete = routes(problem)
-                least = found[0].value - 40 * problem.eps
-                gaps = [_missed_near(control, r, weights) for r in found if r.value > least]
+                probes, complete = control.remember("probes", lambda: _probe(control))
+                gaps = [_missed_near(*probe, weights) for probe in probes]
     except UnboundedError:
         return Coverage(("The action has no maximum, so the true expectation is infinite.",))
     except NotRareError:
@@ -92,14 +91,22 @@ def _log_weights(control: Control, states: Tensor, drive: Tensor) -> tuple[Tenso
     return log_ratio, reward
 
 
-def _missed_near(control: Control, path: Route, weights: Weights) -> _Gap:
-    """Probe paths around the instanton measure the mass whose weight exceeds any that was seen."""
-    problem = control.problem
-    states, drive, probe_ratio = path.scatter(problem, _PROBES)
-    log_ratio, reward = _log_weights(control, states, drive)
-    payoff = problem.outcome((states[-1], reward)).log_size
-    unseen = -(float(weights.largest[-1]) - log_ratio - payoff).clamp(max=0).expm1()
-    terms = (payoff + probe_ratio + unseen.log()).nan_to_num(-math.inf, -math.inf, -math.inf)
+def _probe(control: Control) -> tuple[list[tuple[Route, Tensor, Tensor]], bool]:
+    """For paths scattered around each route: their log-weights under the control, and their own."""
+    problem, probes = control.problem, []
+    found, complete = routes(problem)
+    for route in (r for r in found if r.value > found[0].value - 40 * problem.eps):
+        states, drive, own_ratio = route.scatter(problem, _PROBES)
+        log_ratio, reward = _log_weights(control, states, drive)
+        payoff = problem.outcome((states[-1], reward)).log_size
+        probes.append((route, payoff + log_ratio, payoff + own_ratio))
+    return probes, complete
+
+
+def _missed_near(path: Route, controlled: Tensor, own: Tensor, weights: Weights) -> _Gap:
+    """The probes measure the mass whose weight exceeds any that the run saw."""
+    unseen = -(float(weights.largest[-1]) - controlled).clamp(max=0).expm1()
+    terms = (own + unseen.log()).nan_to_num(-math.inf, -math.inf, -math.inf)
     # A probe or two may pass the run's largest weight by luck; a missed route sends many.
     log_mass = float(terms.sort().values[:-3].logsumexp(0)) - math.log(_PROBES)
     return _Gap(log_mass, path.states[-1], path.in_family)

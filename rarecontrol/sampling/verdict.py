@@ -5,6 +5,7 @@ The thresholds are checked by experiments/calibration.py.
 
 import math
 import warnings
+from contextlib import suppress
 
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
@@ -68,16 +69,14 @@ def _hides_variance(control: Control, weights: Weights) -> bool | None:
     """None where the adversary cannot be asked."""
     if not adversary_is_cheap(control):
         return None
-    problem = control.problem
-    key = problem.identity(problem.eps)
-    if key not in control.predicted_log_rho:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                control.predicted_log_rho[key] = adversary(problem, control).log_rho
-        except InstantonError:
-            control.predicted_log_rho[key] = None
-    predicted = control.predicted_log_rho[key]
+
+    def predict() -> float | None:
+        with suppress(InstantonError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return adversary(control.problem, control).log_rho
+        return None
+
+    predicted = control.remember("adversary", predict)
     return None if predicted is None else predicted > weights.log_rho + 1
 
 
