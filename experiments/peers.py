@@ -7,6 +7,7 @@ arithmetic is float32, as in rarecontrol. Each builder returns a function of the
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -61,28 +62,44 @@ def torch_loop(chain):
     return run
 
 
-def torchsde_solver(chain):
+def torchsde_solver(chain, tuned=True):
+    """Tuned, it gets the product with the noise in closed form, and the step size in advance."""
     import torchsde
 
     control, d = _torch_control(chain), len(chain.x0)
 
-    class Tilted(torch.nn.Module):
+    def drift_and_push(t, state):
         """The log-weight is one more coordinate."""
+        x = state[:, :d]
+        u = control(min(round(float(t) / chain.dt), chain.steps - 1), x)
+        return torch.cat([x - x**3 + u, -0.5 / chain.eps * (u * u).sum(1, True)], 1), u
 
+    class Tuned(torch.nn.Module):
         noise_type, sde_type = "general", "ito"
 
         def f_and_g_prod(self, t, state, noise):
-            x = state[:, :d]
-            u = control(min(round(float(t) / chain.dt), chain.steps - 1), x)
-            drift = torch.cat([x - x**3 + u, -0.5 / chain.eps * (u * u).sum(1, True)], 1)
+            drift, u = drift_and_push(t, state)
             shared = -(u * noise).sum(1, True) / chain.eps**0.5
             return drift, torch.cat([chain.eps**0.5 * noise, shared], 1)
+
+    class Usual(torch.nn.Module):
+        noise_type, sde_type = "general", "ito"
+
+        def f(self, t, state):
+            return drift_and_push(t, state)[0]
+
+        def g(self, t, state):
+            identity = torch.eye(d, dtype=state.dtype).expand(len(state), d, d)
+            push = drift_and_push(t, state)[1][:, None]
+            return torch.cat([chain.eps**0.5 * identity, -push / chain.eps**0.5], 1)
 
     def run(paths):
         start = torch.tensor([*chain.x0, 0.0]).repeat(paths, 1)
         times = torch.tensor([0.0, chain.steps * chain.dt], dtype=torch.float64)
+        if not tuned:
+            return torchsde.sdeint(Usual(), start, times, method="euler", dt=chain.dt)
         motion = torchsde.BrownianInterval(0.0, times[1], (paths, d), torch.float64, dt=chain.dt)
-        return torchsde.sdeint(Tilted(), start, times, motion, method="euler", dt=chain.dt)
+        return torchsde.sdeint(Tuned(), start, times, motion, method="euler", dt=chain.dt)
 
     return run
 
@@ -221,7 +238,8 @@ def numba_loop(chain):
 
 PEERS = {
     "torch loop": torch_loop,
-    "torchsde": torchsde_solver,
+    "torchsde": partial(torchsde_solver, tuned=False),
+    "torchsde, tuned": torchsde_solver,
     "diffrax": diffrax_solver,
     "JAX scan": jax_scan,
     "Numba": numba_loop,

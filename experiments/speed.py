@@ -48,10 +48,10 @@ def chain_of(problem, g2, neural):
 
 
 def dense_network(problem):
-    """The peers' perceptron, with the clock and the twist that ours has besides."""
+    """The peers' perceptron, with the clock that ours has besides. Like theirs, it is not twisted."""
     design = Design(CLOCK_FEATURES, twist_count(problem.sde.dimension), WIDTH, 3, False, 1.0)
     field = Field(problem, design, None, seed=0)
-    return Neural(problem, None, field, True, [problem.eps], problem.dt).requires_grad_(False)
+    return Neural(problem, None, field, False, [problem.eps], problem.dt).requires_grad_(False)
 
 
 def ours(control, noise="float32"):

@@ -66,7 +66,7 @@ class Field(nn.Module):
         else:
             own = self.custom
             value, slope = value_and_gradient(lambda x: self.strength * own(t, x), x)
-        return value, slope, self.strength * twists.to(x)
+        return value, slope, self.strength * twists
 
     def describe(self) -> dict[str, Any]:
         state = dict(self.state_dict())

@@ -2,7 +2,9 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import silu
+
+from rarecontrol.support.linear import matvec
 
 _CLOCK_WIDTH = 24
 _LOCAL_WIDTH = 24
@@ -38,21 +40,16 @@ class Trunk(nn.Module):
         The gradient is written out because that halves the time of sampling.
         """
         weights: list[Tensor] = list(self.layers.parameters())
-        inputs = []
+        rates = []
         for weight, bias in zip(weights, self.biases(clock).chunk(len(weights), -1), strict=True):
-            inputs.append(linear(z, weight) + bias)
-            z = silu(inputs[-1])
-        slope = self.head.weight[0].expand_as(z)
-        for weight, point in zip(weights[::-1], inputs[::-1], strict=True):
-            slope = _times_silu_slope(slope, point) @ weight
+            inner = matvec(weight, z) + bias
+            gate = inner.sigmoid()
+            z = inner * gate
+            rates.append(torch.addcmul(z, gate, 1 - z))  # the slope of x·sigmoid(x)
+        slope = self.head.weight[0]
+        for weight, rate in zip(weights[::-1], rates[::-1], strict=True):
+            slope = (slope * rate) @ weight
         return self.head(z) + self.level(clock), slope
-
-
-def _times_silu_slope(factor: Tensor, x: Tensor) -> Tensor:
-    if not torch.is_grad_enabled():
-        return torch.ops.aten.silu_backward(factor, x)  # fused, but not differentiable
-    gate = x.sigmoid()
-    return factor * (gate + torch.ops.aten.sigmoid_backward(x, gate))
 
 
 class DefaultNetwork(nn.Module):

@@ -95,7 +95,7 @@ class Neural(Potential):
         limit = torch.where(logs > 0, _WIDEST, _NARROWEST)
         if logs.shape[-1] > m:
             limit = torch.cat([limit[..., :m], torch.full_like(limit[..., m:], _LARGEST_SHEAR)], -1)
-        logs = limit * (logs / limit).tanh()
+        logs = (limit * (logs / limit).tanh()).double()
         return stretch_and_shear(logs, self.diagonals)
 
     def _offset(self, step: Step) -> Tensor:

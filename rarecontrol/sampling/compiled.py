@@ -27,6 +27,10 @@ _UNROLL_BELOW = 90
 # A batch size that no other dimension is likely to share, so that it alone stays symbolic.
 _TRACED_PATHS = 1013
 
+# Threads take whole chunks. They run side by side only because the C++ wrapper, unlike the
+# Python one, lets go of the interpreter's lock.
+_OPTIONS = {"cpp.threads": 1, "cpp_wrapper": True}
+
 _kernels: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 _warned: set[str] = set()
 
@@ -146,5 +150,5 @@ def _compile(
 
     graph = _trace(unrolled, example)
     inputs = [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
-    compiled: Any = _inductor.compile(graph, inputs, options={"cpp.threads": 1})
+    compiled: Any = _inductor.compile(graph, inputs, options=_OPTIONS)
     return compiled

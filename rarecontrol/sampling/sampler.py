@@ -66,7 +66,7 @@ class Sampler:
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
-        size = chunk_size(problem)
+        size = chunk_size(problem, self.control.cost)
         mine = range(ranks.rank(), math.ceil(paths / size), ranks.world_size())
         abandoned = threading.Event()
 
@@ -82,7 +82,7 @@ class Sampler:
             return Weights.of(checked_outcome(problem, state))
 
         # Small eager operations hold the interpreter's lock, so threads would only queue.
-        light = self.kernel is None and work(self.control, size, 1) < 40_000
+        light = self.kernel is None and work(self.control, size, 1) < 30_000
         total: Weights | BlowUpError = Weights()
         with one_thread_an_operation(), progress_bar("sampling", paths, "path") as bar:
             try:
