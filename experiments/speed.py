@@ -48,7 +48,7 @@ def chain_of(problem, g2, neural):
 
 
 def dense_network(problem):
-    """The peers' perceptron, with the clock that ours has besides. Like theirs, it is not twisted."""
+    """The peers' perceptron, not twisted, with the clock that ours has besides."""
     design = Design(CLOCK_FEATURES, twist_count(problem.sde.dimension), WIDTH, 3, False, 1.0)
     field = Field(problem, design, None, seed=0)
     return Neural(problem, None, field, False, [problem.eps], problem.dt).requires_grad_(False)

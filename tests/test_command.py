@@ -102,6 +102,7 @@ def test_a_run_leaves_everything_and_is_never_overwritten(command):
         ("eps=[0.1", "--help"),
         ("device=cuda:99", "Use device=cpu"),
         ("train.width=1e7", "GiB"),
+        ("problem.dt=1e-10", "GiB"),
     ],
 )
 def test_bad_input_gets_a_short_message_and_leaves_nothing(command, argument, message):

@@ -128,6 +128,12 @@ def test_everything_works_with_gradients_switched_off(mode):
         assert 0 < rc.sva(problem, rc.g2(problem), paths=50).rms < 1
 
 
+@pytest.mark.parametrize("request_", [rc.g2, rc.train, rc.sva, rc.exact])
+def test_a_request_too_large_for_memory_is_refused_with_its_size(request_):
+    with pytest.raises(ValueError, match="needs about .* GiB"):
+        request_(free_energy(dt=1e-11))
+
+
 def test_global_state_is_left_alone(small):
     random, threads = torch.get_rng_state(), torch.get_num_threads()
     rc.estimate(small, rc.train(small, steps=2), 100, threads=2)

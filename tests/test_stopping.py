@@ -134,7 +134,7 @@ def test_the_risk_sensitive_value_has_its_closed_form_and_its_limit():
 
 def test_a_trained_control_crosses_the_well_with_short_paths():
     problem = named("well_passage", dt=0.005)
-    control = rc.train(problem, steps=400)
+    control = rc.train(problem, steps=700)
     result = rc.estimate(problem, control, 2000)
     assert_matches(result, rc.exact(problem).log_value)
     assert result.rel_error < 0.5 and result.mean_path_length < 3

@@ -86,7 +86,8 @@ def sva(
         bound = UserVariate(problem, lambda x: 0 * x[..., 0])
     order, paths = checks.number("order", order), checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
-    checks.fits_in_memory(f"The law of Q on {paths:,} paths", 64 * paths, "Use fewer paths.")
+    request = f"The residual of {paths:,} paths and {problem.steps:,} steps"
+    checks.fits_in_memory(request, 64 * (paths + problem.steps), "Use fewer paths or a larger dt.")
     start_value = float(potential_of(bound, 0, problem.sde.x0[None]))
     size, sums, chunks = chunk_size(problem), problem.sde.x0.new_zeros(problem.steps, 3), []
     with progress_bar("SVA residual", paths, "path") as bar:

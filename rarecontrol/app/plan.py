@@ -87,6 +87,8 @@ class Plan:
             checks.choice("train setting", key, known_keys)
         del training["shared"]
         Settings(loss=config["loss"], seed=config["seed"], eps=eps, **training)
+        if problem.horizon is not None:
+            problem.indices()  # refuses a grid that cannot fit in memory
         return cls(filled, problem.to(device))
 
     def identity(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.problems.base import Problem
+from rarecontrol.support import checks
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot
 
@@ -27,6 +28,8 @@ def trial_drives(objective: Objective, sizes: int = 33, round_number: int = 0) -
     """The zero drive, then pushes whose actions span eight decades. Shape (steps, trials, m)."""
     problem = objective.problem
     sde, n, m = problem.sde, problem.steps, problem.sde.noise_dimension
+    size = 8 * 6 * n * 1400 * max(m, sde.dimension)
+    checks.fits_in_memory(f"Trying paths of {n:,} steps", size, "Use a larger dt.")
     random = torch.Generator().manual_seed(round_number)
 
     def normal(*shape: int) -> Tensor:

@@ -111,7 +111,11 @@ class Problem(nn.Module, ABC):
 
     def indices(self, stop: int | None = None) -> Tensor:
         """All step numbers, as a column that broadcasts against states (steps, paths, d)."""
-        return torch.arange(self.steps if stop is None else stop, device=self.device)[:, None]
+        steps = self.steps if stop is None else stop
+        if steps > 100_000:
+            size = 1000 * steps * self.sde.dimension
+            checks.fits_in_memory(f"Work on all {steps:,} steps at once", size, "Use a larger dt.")
+        return torch.arange(steps, device=self.device)[:, None]
 
     def step(self, k: Tensor, x: Tensor) -> Step:
         t = k.to(x.dtype) * self.dt

@@ -12,9 +12,10 @@ from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.support import ranks
 from rarecontrol.training.checkpoint import Checkpoint
+from rarecontrol.training.guides import Guide
 from rarecontrol.training.monitor import Monitor
 from rarecontrol.training.soap import Soap
-from rarecontrol.training.supply import Guide, Supply
+from rarecontrol.training.supply import Supply
 from rarecontrol.training.validation import figures, validate_all
 
 _VALIDATIONS = 8

@@ -1,23 +1,17 @@
 """Draws the paths that training learns from: the control's own, pushed ones and guided ones."""
 
-import math
-from typing import NamedTuple
-
 import torch
-from torch import Tensor
 
-from rarecontrol.controls.base import Control
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
-from rarecontrol.instanton.objective import roll_out
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.sampling.adversary import worst_paths
 from rarecontrol.support import checks, ranks, seeds
-from rarecontrol.support.linear import dot
 from rarecontrol.training.batch import Batch, record
+from rarecontrol.training.guides import Guide, follow
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.pushes import PushedNoise, lasting_pushes, random_pushes
 from rarecontrol.training.settings import Settings
@@ -29,17 +23,8 @@ _LEAST_PATHS_AN_UPDATE = 12
 # Drawing paths step by step costs more than learning from them, so a draw serves many updates.
 _USES_OF_A_PATH = 4
 _STOPPED_PATHS = 256
-_GUIDES_A_DRAW = 6
 # Each search costs as much as hundreds of updates in more dimensions than this.
 _ADVERSARY_DIMENSIONS = 4
-
-
-class Guide(NamedTuple):
-    """A path that others are steered along by linear feedback."""
-
-    states: Tensor
-    drive: Tensor
-    gains: Tensor
 
 
 class Supply:
@@ -64,14 +49,13 @@ class Supply:
             self.paths = _STOPPED_PATHS
         self.copies = min(3, len(settings.eps))
         self.round *= self.copies
-        width = problem.sde.dimension + problem.sde.noise_dimension
+        stored = (
+            32 * self.copies * self.paths * (problem.sde.dimension + problem.sde.noise_dimension)
+        )
+        activations = 100 * self.batch_paths * settings.width * settings.depth
         checks.fits_in_memory(
             f"Training on paths of {problem.steps:,} steps",
-            problem.steps
-            * (
-                32 * self.copies * self.paths * width
-                + 100 * self.batch_paths * settings.width * settings.depth
-            ),
+            problem.steps * (stored + activations),
             "Use a larger dt or a smaller network.",
         )
         self.instantons = [
@@ -107,7 +91,7 @@ class Supply:
             batch = record(control, len(pushed), noise)
             batch.detour.copy_(pushes.detour(problem))
             if guided:
-                batch = batch.joined(_follow(control, guides, guided, random))
+                batch = batch.joined(follow(control, guides, guided, random))
             if wild:
                 batch = batch.joined(self._escapes(problem, wild, random))
             # These paths only teach; one that blew up can be left out without biasing anything.
@@ -158,26 +142,3 @@ class Supply:
             torch.arange(self.copies) + torch.rand(self.copies, generator=random)
         ) / self.copies
         return [low * (high / low) ** place for place in (1.2 * places - 0.1).clamp(0, 1).tolist()]
-
-
-def _follow(control: Control, guides: list[Guide], paths: int, random: torch.Generator) -> Batch:
-    problem: Problem = control.problem
-    rows = torch.randperm(len(guides), generator=random)[:_GUIDES_A_DRAW].tolist()
-    states, drive, gains = (
-        torch.stack([guides[i][part] for i in rows], 1)[:, :, None] for part in range(3)
-    )
-    shape = (problem.steps, len(rows), math.ceil(paths / len(rows)), drive.shape[-1])
-    noise = math.sqrt(problem.eps / problem.dt) * torch.randn(shape, generator=random).to(drive)
-    states, drive = (
-        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains))
-    )
-    noise, paths = noise.flatten(1, 2), drive.shape[1]
-    step = problem.step(problem.indices(), states[:-1])
-    proposal = control.proposal(step)
-    assert proposal.shift is not None
-    gap = drive - noise - proposal.shift
-    detour = 0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0)
-    length = torch.full((paths,), problem.steps, device=problem.device)
-    return Batch(
-        problem, states, drive, proposal.log_ratio(step, drive), detour, length, 0 * length
-    )

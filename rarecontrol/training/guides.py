@@ -1,0 +1,46 @@
+"""Exploration along known paths: instantons, and those of the adversary."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.instanton.objective import roll_out
+from rarecontrol.support.linear import dot
+from rarecontrol.training.batch import Batch
+
+_GUIDES_A_DRAW = 6
+
+
+class Guide(NamedTuple):
+    """A path that others are steered along by linear feedback."""
+
+    states: Tensor
+    drive: Tensor
+    gains: Tensor
+
+
+def follow(control: Control, guides: list[Guide], paths: int, random: torch.Generator) -> Batch:
+    """At least `paths` noisy paths along a few of the guides, weighted as under the control."""
+    problem = control.problem
+    rows = torch.randperm(len(guides), generator=random)[:_GUIDES_A_DRAW].tolist()
+    states, drive, gains = (
+        torch.stack([guides[i][part] for i in rows], 1)[:, :, None] for part in range(3)
+    )
+    shape = (problem.steps, len(rows), math.ceil(paths / len(rows)), drive.shape[-1])
+    noise = math.sqrt(problem.eps / problem.dt) * torch.randn(shape, generator=random).to(drive)
+    states, drive = (
+        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains))
+    )
+    noise, paths = noise.flatten(1, 2), drive.shape[1]
+    step = problem.step(problem.indices(), states[:-1])
+    proposal = control.proposal(step)
+    assert proposal.shift is not None
+    gap = drive - noise - proposal.shift
+    detour = 0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0)
+    length = torch.full((paths,), problem.steps, device=problem.device)
+    return Batch(
+        problem, states, drive, proposal.log_ratio(step, drive), detour, length, 0 * length
+    )
