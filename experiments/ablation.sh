@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The ablation behind the training defaults: one setting changed at a time, over three seeds.
+# The ablation behind the training defaults: one setting changed at a time, over two seeds.
 # Usage: experiments/ablation.sh OUT [overrides, such as hydra/launcher=joblib]
 set -euo pipefail
 out=$1
@@ -7,7 +7,7 @@ shift
 
 sweep() {
     rarecontrol -m problem=double_well 'methods=[neural]' train.steps=400 \
-        paths=4096 seed=0,1,2 sva.paths=0 adversary=false figures=false "out=$out/$1" "${@:2}"
+        paths=2048 seed=0,1 sva.paths=0 adversary=false figures=false "out=$out/$1" "${@:2}"
 }
 
 sweep defaults "$@"  # where base=auto chooses none

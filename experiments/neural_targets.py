@@ -14,7 +14,7 @@ import rarecontrol as rc
 CASES = [
     ("double_well", [0.01], 45),
     ("double_well", [0.1], 45),
-    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 90),
+    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 60),
     ("double_well_long", [0.05], 45),
     ("double_well_long", [0.01], 45),
     ("swirl", [0.01], 75),

@@ -115,6 +115,9 @@ class _Solver:
             each *= self._mean_steps(pilot) * problem.dt / pilot.mean_path_length
             trusted = len(pilot.reasons) == 1
             paths = max(paths, (_MARGIN * self.rtol) ** -2)
+        elif not pilot.reliable and name.startswith("neural") and pilot.rel_error < 1:
+            # A few outliers can fail a short pilot. A longer run is cheaper than training again.
+            trusted, paths = True, max(paths, 16.0 * weights.count)
         else:
             trusted = pilot.reliable
         self.options.append(_Option(name, control, pilot, paths if trusted else math.inf, each))

@@ -14,12 +14,15 @@ from rarecontrol.controls.field import Design, Field
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
+from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.problems.tail import TailProbability
+from rarecontrol.sampling.loop import simulate
+from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.supply import Supply
@@ -84,7 +87,7 @@ def untrained(
     if isinstance(problem, MeanExitTime):
         if base is not None:
             raise InputError("A mean exit time trains a control variate, which takes no base.")
-        design = Design(1, 0, settings.width, settings.depth, False, survey.duration)
+        design = Design(1, 0, settings.width, settings.depth, False, _time_scale(survey))
         return NeuralVariate(problem, Field(problem, design, network, seed))
     local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
     size = math.sqrt(settings.eps[0] * survey.action)
@@ -95,6 +98,15 @@ def untrained(
     design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, local, size, centres)
     field = Field(problem, design, network, seed)
     return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
+
+
+def _time_scale(survey: Survey) -> float:
+    """About half the mean exit time, from the rate at which plain paths leave."""
+    problem = survey.problem
+    outcome = problem.outcome(simulate(Plain(problem), 256, Noise(problem, seed=0)))
+    assert outcome.length is not None and outcome.cut_off is not None
+    mean_time = float(outcome.length.sum() / (1 + (~outcome.cut_off).sum()))
+    return max(survey.duration, mean_time / 2)
 
 
 def _filled_in(levels: Sequence[float]) -> list[float]:
