@@ -68,8 +68,8 @@ def routes(problem: Problem) -> tuple[list[Route], bool]:
     found = findings(coarse)
     every = [Route(lead.states, lead.drive, lead.value) for lead in found.leads]
     for path in found.instantons:
-        shape = (path.gains, path.stiffness) if path.regular else (None, None)
-        every.append(Route(path.states, path.drive, path.value, *shape, path.in_family))
+        gains, stiffness = (path.gains, path.stiffness) if path.regular else (None, None)
+        every.append(Route(path.states, path.drive, path.value, gains, stiffness, path.in_family))
     if not every:
         raise InstantonError("their search found no path")
     every.sort(key=lambda route: -route.value)
