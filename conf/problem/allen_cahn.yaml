@@ -1,5 +1,5 @@
 name: allen_cahn
-eps: 0.01
+eps: 0.004
 T: 1.0
 dt: 0.005
 points: 64

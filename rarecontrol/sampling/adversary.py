@@ -105,7 +105,12 @@ def adversary(
     It is a local search from several starts and a small-noise expansion, so it can miss a worse
     path, and it is rough where ε is large. `rc.exact` is the judge in one or two dimensions.
     """
-    bound = as_control(problem, control)
+    return predict(as_control(problem, control), start_count(problem), iterations=80)
+
+
+def predict(bound: Control, starts: int, iterations: int) -> Adversary:
+    """A shorter search gives a lower bound, which is enough to show that variance is hidden."""
+    problem = bound.problem
     if problem.stops_early:
         raise InputError("The adversary needs a fixed horizon. Use rc.exact in one dimension.")
     optima, eps = instantons(problem), problem.eps
@@ -113,7 +118,7 @@ def adversary(
     if isinstance(problem, TailProbability):
         rivals = constrained_optima(problem, objective.bonus).instantons
     else:
-        ascents = worst_paths(bound, [p.drive for p in optima[:4]], start_count(problem), 80)
+        ascents = worst_paths(bound, [p.drive for p in optima[:4]], starts, iterations)
         if ascents and ascents[0].unbounded:
             worst = ascents[0].states
             return Adversary(math.inf, -math.inf, math.nan, worst, optima[0].states, -math.inf)

@@ -11,7 +11,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
 from rarecontrol.problems.exits import Committor, ExitProbability, RiskSensitive
 from rarecontrol.problems.tail import TailProbability
-from rarecontrol.sampling.adversary import adversary, adversary_is_cheap
+from rarecontrol.sampling.adversary import adversary_is_cheap, predict
 from rarecontrol.sampling.coverage import check_coverage
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
@@ -70,13 +70,13 @@ def _hides_variance(control: Control, weights: Weights) -> bool | None:
     if not adversary_is_cheap(control):
         return None
 
-    def predict() -> float | None:
+    def ask() -> float | None:
         with suppress(InstantonError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return adversary(control.problem, control).log_rho
+            return predict(control, starts=8, iterations=15).log_rho
         return None
 
-    predicted = control.remember("adversary", predict)
+    predicted = control.remember("adversary", ask)
     return None if predicted is None else predicted > weights.log_rho + 1
 
 

@@ -13,7 +13,7 @@ from rarecontrol.support import checks
 
 
 def build(
-    eps: float = 0.01,
+    eps: float = 0.004,
     T: float = 1.0,
     dt: float = 0.005,
     points: int = 64,
