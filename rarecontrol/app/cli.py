@@ -1,6 +1,7 @@
 """The command line: arguments in, and a short message for whatever goes wrong."""
 
 import importlib.util
+import io
 import os
 import re
 import sys
@@ -50,6 +51,8 @@ def run_job(config: DictConfig) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal can show ε
     try:
         if sys.argv[1:2] == ["report"]:
             from rarecontrol.app.report import report_command
