@@ -86,16 +86,16 @@ def exit_figure(name, settings, variates, options):
 
 
 def figure1(options):
-    """Brownian motion. The perturbation adds δ sin(x_i) to each component of ∇φ."""
+    """Brownian motion. The perturbation turns ∇φ = −x/5 into −(x + δ sin x)/5."""
     variates = {"exact variate": ball_time}
     for delta in (0.25, 1.0):
-        variates[f"δ = {delta}"] = lambda x, delta=delta: ball_time(x) - delta * x.cos().sum(-1)
+        variates[f"δ = {delta}"] = lambda x, delta=delta: ball_time(x) + delta * x.cos().sum(-1) / 5
     exit_figure("brownian_exit_100d", {}, variates, options)
 
 
 def figure2(options):
-    """The OU chain, with Brownian motion's variate. At radius 10 a path takes some 10⁷ of the
-    paper's steps, so the radius is 6 and the step 0.05."""
+    """The OU chain, with Brownian motion's variate. It is sized down from the paper's radius 10
+    and step 0.001 to 6 and 0.05, at which a path takes about 1400 steps."""
     exit_figure("ou_exit_100d", {"radius": 6.0}, {"Brownian variate": ball_time}, options)
 
 
