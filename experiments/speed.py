@@ -2,7 +2,7 @@
 
 pip install -e ".[benchmark]"; python experiments/speed.py [--dimensions 1 10 100]
 
-Each figure is the best of three runs of about a second.
+Each figure is the best of three warm runs of about a second, or one longer run.
 """
 
 import argparse
@@ -83,9 +83,12 @@ def rate(run, problem):
 
     unit = 2 * chunk_size(problem)
     run(unit)
-    paths = unit * max(1, min(32, round(1 / seconds(unit))))
+    first = seconds(unit)
+    if first > 1:
+        return unit * problem.steps / first / 1e6
+    paths = unit * max(1, min(32, round(1 / first)))
     # Peers advance all paths together, and may do better on a batch that stays in cache.
-    timings = [(n, seconds(n)) for n in (unit, paths, paths, paths)[: 2 if paths == unit else 4]]
+    timings = [(n, seconds(n)) for n in (unit, paths, paths)]
     return max(n * problem.steps / spent / 1e6 for n, spent in timings)
 
 

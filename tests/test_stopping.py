@@ -82,7 +82,7 @@ def test_a_control_that_takes_one_exit_of_two_is_not_reliable():
 
 def test_paths_that_are_cut_off_are_counted():
     result = rc.estimate(named("ou_exit_time", dt=0.01, max_steps=200), None, 1000)
-    assert 500 < result.cut_off < 1000
+    assert 500 < result.cut_off < 1000 and result.log_stderr == math.inf
     assert not result.reliable and "cut off" in result.reasons[0]
     assert result.mean_path_length == pytest.approx(result.value)
 

@@ -143,7 +143,10 @@ def _plot(study: Study, problem: str, eps: float) -> Figure:
         f"standard error after {study.budget:g} s, training included",
     )
     for axes, title in zip(panels, titles, strict=True):
-        axes.set(xlabel=title, xscale="log" if axes.lines else "linear")
+        low, high = axes.dataLim.intervalx
+        axes.set(xlabel=title, xscale="log" if axes.lines and high > 10 * low else "linear")
+        if axes.get_xscale() == "linear":
+            axes.locator_params(axis="x", nbins=4)
         axes.grid(axis="y", alpha=0.3)
     panels[0].set_yticks(range(len(groups)), labels)
     panels[0].set_ylim(len(groups) - 0.5, -0.5)

@@ -109,8 +109,10 @@ def _print(console: Console, title: str, rows: list[Row], columns: list[Column])
 
 
 def _estimate(row: Row, in_Z: bool) -> str:
-    if row["log_value"] is None or row["log_stderr"] is None:
+    if row["log_value"] is None:
         return "no hit"
+    if row["log_stderr"] is None:
+        return f"{number(row['Z' if in_Z else 'value'], 5)} ± inf"
     width = 1.96 * row["log_stderr"]
     if not in_Z:
         return f"{number(row['value'], 5)} ± {100 * width:.2g}%"

@@ -91,6 +91,8 @@ def judge(control: Control, weights: Weights, seconds: float) -> Result:
     ):
         # No path missed, but one in about this many could.
         stderr = max(stderr, 1.5 / weights.count)
+    if weights.cut_off:
+        stderr = math.inf  # nothing bounds what those paths would have added
     length = weights.total_length / weights.count if problem.stops_early else problem.horizon
     return Result(
         log_value=log_value,
