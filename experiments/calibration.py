@@ -15,7 +15,7 @@ from shared import in_parallel, print_heading, print_row
 import rarecontrol as rc
 from rarecontrol.controls.custom import as_control
 from rarecontrol.sampling.sampler import Sampler
-from rarecontrol.sampling.verdict import judge
+from rarecontrol.solving.verdict import judge
 
 NOISE_STRENGTHS = {
     "ou_quartic": (0.5, 0.05, 0.01),

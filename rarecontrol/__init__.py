@@ -3,8 +3,8 @@
 The names below are the public interface. Everything in the subpackages may change.
 """
 
+from rarecontrol.analysis.adversary import adversary
 from rarecontrol.analysis.exact.exact import exact, optimal
-from rarecontrol.analysis.orders import orders
 from rarecontrol.analysis.supersolution import supersolution
 from rarecontrol.analysis.sva import sva
 from rarecontrol.controls.cubic import g3
@@ -21,10 +21,10 @@ from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.tail import TailProbability
-from rarecontrol.sampling.adversary import adversary
-from rarecontrol.sampling.estimate import estimate
 from rarecontrol.sampling.result import Result
-from rarecontrol.training.solve import solve
+from rarecontrol.solving.estimate import estimate
+from rarecontrol.solving.orders import orders
+from rarecontrol.solving.solve import solve
 from rarecontrol.training.train import train
 
 __all__ = [

@@ -5,7 +5,7 @@ import torch
 from conftest import REFERENCES, assert_matches, named, reference
 
 import rarecontrol as rc
-from rarecontrol.analysis.orders import fitted_order
+from rarecontrol.solving.orders import fitted_order
 
 SMALL_EPS = [0.02, 0.005, 0.00125]
 

@@ -17,6 +17,7 @@ LAYERS = [
     "sampling",
     "analysis",
     "training",
+    "solving",
     "app",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

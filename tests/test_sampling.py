@@ -17,8 +17,8 @@ from rarecontrol.problems.base import Outcome
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.training.batch import record
 from rarecontrol.training.losses import LOSSES
+from rarecontrol.training.paths.batch import record
 
 
 def weights_of(log_weights):

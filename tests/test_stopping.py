@@ -5,10 +5,10 @@ from conftest import REFERENCES, assert_matches, named
 from scipy.stats import norm
 
 import rarecontrol as rc
-from rarecontrol.analysis.orders import fitted_order
 from rarecontrol.controls.plain import Plain
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
+from rarecontrol.solving.orders import fitted_order
 
 KEYS = {
     "ou_exit_time": "mean_time",

@@ -20,7 +20,7 @@ from rarecontrol.instanton.search import search_is_cheap
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.support import ranks
-from rarecontrol.training.checkpoint import seconds_trained
+from rarecontrol.training.updates.checkpoint import seconds_trained
 
 
 class Comparison:

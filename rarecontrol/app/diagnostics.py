@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 import rarecontrol as rc
+from rarecontrol.analysis.adversary import adversary_is_cheap
 from rarecontrol.analysis.exact.kernel import TooHardError
 from rarecontrol.app.folder import Row
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.instanton.search import instantons, search_is_cheap
-from rarecontrol.sampling.adversary import adversary_is_cheap
 from rarecontrol.sampling.loop import Transition, simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.result import Result

@@ -14,8 +14,8 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.named import named_problem
 from rarecontrol.sampling.noise import PRECISIONS
 from rarecontrol.support import checks
+from rarecontrol.training.initial_control import checked_base
 from rarecontrol.training.settings import Settings
-from rarecontrol.training.starting import checked_base
 
 # Where and how fast a run goes. Changing these does not make it another run.
 _PLACEMENT = ("out", "device", "processes", "threads", "compile", "figures", "problem_file")

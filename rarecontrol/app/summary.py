@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from rarecontrol.analysis.orders import fitted_order
 from rarecontrol.app.folder import Row
+from rarecontrol.solving.orders import fitted_order
 
 BASELINE = "g2"
 

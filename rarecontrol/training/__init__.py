@@ -1,1 +1,1 @@
-"""Losses, a small class each, and the Lightning module that minimises them."""
+"""Neural controls: the paths that they learn from, their losses, and their updates."""

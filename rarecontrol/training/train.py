@@ -14,15 +14,15 @@ from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike
 from rarecontrol.support.threads import one_thread_an_operation
-from rarecontrol.training import starting
-from rarecontrol.training.checkpoint import Checkpoint
+from rarecontrol.training import initial_control
+from rarecontrol.training.difficulty import assess
 from rarecontrol.training.losses import LOSSES, Loss
 from rarecontrol.training.losses.exit_time import ExitTimeResidual
-from rarecontrol.training.monitor import Monitor
+from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.settings import Settings
-from rarecontrol.training.supply import Supply
-from rarecontrol.training.survey import survey
-from rarecontrol.training.validation import best_candidate, figures, validate, validate_all
+from rarecontrol.training.updates.checkpoint import Checkpoint
+from rarecontrol.training.updates.monitor import Monitor
+from rarecontrol.training.updates.validation import best_candidate, figures, validate, validate_all
 
 DEFAULT_SECONDS = 60.0
 
@@ -88,25 +88,25 @@ def train(
         learning_rate,
     )
     objective = _loss_for(problem, settings)
-    base = starting.checked_base(base)
+    base = initial_control.checked_base(base)
     store = Checkpoint(checkpoint, problem, settings, base if isinstance(base, str) else "given")
     snapshot = store.read()
 
     # Lightning takes seconds to import, which programs that never train should not pay.
-    from rarecontrol.training.fitting import fit
-    from rarecontrol.training.module import ControlModule
+    from rarecontrol.training.updates.module import ControlModule
+    from rarecontrol.training.updates.trainer import fit
 
-    overview = survey(problem.with_eps(settings.eps[0]))
-    chosen, fallback = starting.choose_base(base, overview, settings)
-    overview = starting.suited_to(chosen, overview)
-    control = starting.untrained(chosen, network, overview, settings)
-    supply = Supply(control, overview, settings, objective)
-    monitor = Monitor(overview.problem, log_dir)
-    module = ControlModule(control, supply, monitor, store)
+    difficulty = assess(problem.with_eps(settings.eps[0]))
+    chosen, fallback = initial_control.choose_base(base, difficulty, settings)
+    difficulty = initial_control.suited_to(chosen, difficulty)
+    control = initial_control.untrained(chosen, network, difficulty, settings)
+    source = PathSource(control, difficulty, settings, objective)
+    monitor = Monitor(difficulty.problem, log_dir)
+    module = ControlModule(control, source, monitor, store)
     try:
         if snapshot is None:
             control.field.strength.fill_(0)
-            starting.frame(control.field, supply)
+            initial_control.frame(control.field, source)
             before = time.monotonic()
             module.add_candidate()
             control.field.strength.fill_(1)
@@ -130,12 +130,12 @@ def train(
     best = best_candidate(module.candidates)
     module.adopt(best["state"])
     if fallback is not None:
-        spare = starting.untrained(fallback, None, overview, settings)
-        rival = {"figures": [figures(w) for w in validate_all(spare, overview.problem, settings)]}
+        spare = initial_control.untrained(fallback, None, difficulty, settings)
+        rival = {"figures": [figures(w) for w in validate_all(spare, difficulty.problem, settings)]}
         control = spare if best_candidate([rival, best]) is rival else control
     if isinstance(control, Neural) and control.on_grid:
         for level in sorted(set(control.eps) - set(settings.eps)):
-            validate(control, overview.problem.with_eps(level), settings.seed)
+            validate(control, difficulty.problem.with_eps(level), settings.seed)
     control.zero_grad()
     return control.requires_grad_(False).on(problem)
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from rarecontrol.analysis.adversary import second_moment_objective
 from rarecontrol.analysis.exact.kernel import Moment
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.riccati import sweep
 from rarecontrol.problems.structure import has_polynomial_form, is_linear_quadratic, is_polynomial
-from rarecontrol.sampling.adversary import second_moment_objective
 
 
 def has_closed_form(moment: Moment) -> bool:

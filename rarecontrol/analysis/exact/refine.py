@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rarecontrol.analysis.adversary import adversary
 from rarecontrol.analysis.exact.interval import Interval, boundaries
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError, noise_widths
 from rarecontrol.analysis.exact.line import Line
@@ -16,7 +17,6 @@ from rarecontrol.errors import BlowUpError, InstantonError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
-from rarecontrol.sampling.adversary import adversary
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from rarecontrol.controls.neural import Neural
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
-from rarecontrol.training.batch import Batch
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.losses.costate import carry_back
+from rarecontrol.training.paths.batch import Batch
 
 
 class AdjointMatching(Loss):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from rarecontrol.training.batch import Batch
+from rarecontrol.training.paths.batch import Batch
 
 
 class Loss(ABC):

@@ -7,8 +7,8 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
-from rarecontrol.training.batch import Batch
 from rarecontrol.training.losses.base import Loss
+from rarecontrol.training.paths.batch import Batch
 
 
 class ExitTimeResidual(Loss):

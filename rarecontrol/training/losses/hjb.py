@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
-from rarecontrol.training.batch import Batch, evaluate
 from rarecontrol.training.losses.base import Loss, robust_square
+from rarecontrol.training.paths.batch import Batch, evaluate
 
 
 class HJB(Loss):

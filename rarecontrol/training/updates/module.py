@@ -11,12 +11,12 @@ from torch import Tensor
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.support import ranks
-from rarecontrol.training.checkpoint import Checkpoint
-from rarecontrol.training.guides import Guide
-from rarecontrol.training.monitor import Monitor
-from rarecontrol.training.soap import Soap
-from rarecontrol.training.supply import Supply
-from rarecontrol.training.validation import figures, validate_all
+from rarecontrol.training.paths.drawing import PathSource
+from rarecontrol.training.paths.guided import Guide
+from rarecontrol.training.updates.checkpoint import Checkpoint
+from rarecontrol.training.updates.monitor import Monitor
+from rarecontrol.training.updates.soap import Soap
+from rarecontrol.training.updates.validation import figures, validate_all
 
 _VALIDATIONS = 8
 _LEAST_STEPS_BETWEEN_VALIDATIONS = 192
@@ -30,7 +30,7 @@ class ControlModule(LightningModule):
     def __init__(
         self,
         control: Neural | NeuralVariate,
-        supply: Supply,
+        source: PathSource,
         monitor: Monitor,
         checkpoint: Checkpoint,
     ) -> None:
@@ -38,7 +38,7 @@ class ControlModule(LightningModule):
         self.field = control.field
         # The control stays out of the module tree, or DDP would broadcast its tables each step.
         self.__dict__["control"] = control
-        self.supply, self.settings = supply, supply.settings
+        self.source, self.settings = source, source.settings
         self.monitor, self.checkpoint = monitor, checkpoint
         self.optimizer = Soap(self.field.parameters(), self.settings.learning_rate)
         self.step, self.elapsed, self.progress = 0, 0.0, 0.0
@@ -52,8 +52,8 @@ class ControlModule(LightningModule):
         return self.optimizer
 
     def training_step(self, _: Any) -> Tensor:
-        batch = self.supply.batch(self.step, self.progress)
-        loss = self.supply.loss(self.control.on(batch.problem), batch)
+        batch = self.source.batch(self.step, self.progress)
+        loss = self.source.loss(self.control.on(batch.problem), batch)
         self.monitor.update(self.step, self.progress, loss)
         return loss
 
@@ -80,12 +80,12 @@ class ControlModule(LightningModule):
             self.add_candidate()
             self.checkpoint.write(self.snapshot())
             self.trainer.should_stop = True
-        elif self.step % self.supply.round == 0:
+        elif self.step % self.source.round == 0:
             last = self.candidates[-1]
             rested = self.step >= last["step"] + _LEAST_STEPS_BETWEEN_VALIDATIONS
             if rested and int(self.progress * _VALIDATIONS) > last["stage"]:
                 self.add_candidate()
-                self.supply.seek_adversaries()
+                self.source.seek_adversaries()
             if self.checkpoint.due():
                 self.checkpoint.write(self.snapshot())
 
@@ -100,7 +100,7 @@ class ControlModule(LightningModule):
     @torch.no_grad()
     def add_candidate(self) -> None:
         """Validate the control as it is. Ranks use the same paths, and so stay alike."""
-        problem = self.supply.survey.problem
+        problem = self.source.difficulty.problem
         weights = validate_all(self.control, problem, self.settings)
         self.candidates.append(
             {
@@ -126,7 +126,7 @@ class ControlModule(LightningModule):
             "seconds": self.seconds,
             "learned": self.learned(),
             "optimizer": self.optimizer.state_dict(),
-            "adversaries": [list(guide) for guide in self.supply.adversaries],
+            "adversaries": [list(guide) for guide in self.source.adversaries],
         }
 
     def resume(self, snapshot: dict[str, Any]) -> None:
@@ -135,6 +135,6 @@ class ControlModule(LightningModule):
         self.adopt(snapshot["learned"])
         self.optimizer.load_state_dict(snapshot["optimizer"])
         device = self.control.problem.device
-        self.supply.adversaries = [
+        self.source.adversaries = [
             Guide(*(part.to(device) for part in guide)) for guide in snapshot["adversaries"]
         ]

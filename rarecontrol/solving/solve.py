@@ -16,8 +16,8 @@ from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
-from rarecontrol.sampling.verdict import judge
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving.verdict import judge
 from rarecontrol.support import checks, ranks, seeds
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.training.train import train

@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 
 from rarecontrol.support import ranks
-from rarecontrol.training.module import ControlModule
+from rarecontrol.training.updates.module import ControlModule
 
 
 class _StartedElsewhere(LightningEnvironment):

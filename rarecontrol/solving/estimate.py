@@ -9,10 +9,10 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.custom import as_control
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling import time_step
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
-from rarecontrol.sampling.verdict import judge
+from rarecontrol.solving import time_step
+from rarecontrol.solving.verdict import judge
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 

@@ -12,7 +12,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.custom import as_control
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.estimate import estimate
+from rarecontrol.solving.estimate import estimate
 from rarecontrol.support import checks
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.objective import roll_out
 from rarecontrol.support.linear import dot
-from rarecontrol.training.batch import Batch
+from rarecontrol.training.paths.batch import Batch
 
 _GUIDES_A_DRAW = 6
 

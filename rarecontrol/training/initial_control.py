@@ -24,10 +24,10 @@ from rarecontrol.problems.tail import TailProbability
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
+from rarecontrol.training.difficulty import Difficulty
+from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.settings import Settings
-from rarecontrol.training.supply import Supply
-from rarecontrol.training.survey import Survey
-from rarecontrol.training.validation import validate_all
+from rarecontrol.training.updates.validation import validate_all
 
 BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
     "none": lambda problem, twisted: None,
@@ -50,15 +50,15 @@ def checked_base(base: str | Potential | None) -> str | Potential:
 
 
 def choose_base(
-    base: str | Potential, survey: Survey, settings: Settings
+    base: str | Potential, difficulty: Difficulty, settings: Settings
 ) -> tuple[Potential | None, Potential | None]:
     """The base, and an expansion that "auto" passed over but that the result must still beat."""
-    problem = survey.problem
+    problem = difficulty.problem
     if isinstance(base, Potential):
         return base.on(problem), None
     if base != "auto":
         return BASES[base](problem, settings.twisted), None
-    if not survey.instantons or not survey.instantons[0].regular:
+    if not difficulty.instantons or not difficulty.instantons[0].regular:
         return None, None
     expansion = mixture(problem.with_eps(settings.eps[-1]), settings.twisted).on(problem)
     error = max(weights.rel_error for weights in validate_all(expansion, problem, settings))
@@ -68,45 +68,47 @@ def choose_base(
     return (expansion, None) if good else (None, expansion)
 
 
-def suited_to(base: Potential | None, survey: Survey) -> Survey:
+def suited_to(base: Potential | None, difficulty: Difficulty) -> Difficulty:
     """Without a second-order base, a tail's edge is softened so that a network can fit it."""
-    problem = survey.problem
+    problem = difficulty.problem
     if not isinstance(problem, TailProbability) or (base is not None and not base.quadratic):
-        return survey
+        return difficulty
     softened = problem.with_eps(problem.eps)
-    pushes = [float(path.drive[-1].norm()) for path in survey.instantons]
-    softened.steepest = 4 * max([math.sqrt(2 * survey.action / survey.duration), *pushes])
-    return replace(survey, problem=softened)
+    pushes = [float(path.drive[-1].norm()) for path in difficulty.instantons]
+    softened.steepest = 4 * max([math.sqrt(2 * difficulty.action / difficulty.duration), *pushes])
+    return replace(difficulty, problem=softened)
 
 
 def untrained(
-    base: Potential | None, network: nn.Module | None, survey: Survey, settings: Settings
+    base: Potential | None, network: nn.Module | None, difficulty: Difficulty, settings: Settings
 ) -> Neural | NeuralVariate:
-    problem, seed = survey.problem, seeds.derive(settings.seed, "weights")
+    problem, seed = difficulty.problem, seeds.derive(settings.seed, "weights")
     sde = problem.sde
     if isinstance(problem, MeanExitTime):
         if base is not None:
             raise InputError("A mean exit time trains a control variate, which takes no base.")
-        design = Design(1, 0, settings.width, settings.depth, False, _time_scale(survey))
+        design = Design(1, 0, settings.width, settings.depth, False, _time_scale(difficulty))
         return NeuralVariate(problem, Field(problem, design, network, seed))
     local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
-    size = math.sqrt(settings.eps[0] * survey.action)
+    size = math.sqrt(settings.eps[0] * difficulty.action)
     twists = twist_count(sde.noise_dimension)
     # Around one instanton in many dimensions, the small deviations from it are what matters.
-    moving = base is not None and sde.dimension > _FEW_DIMENSIONS and len(survey.instantons) == 1
+    moving = (
+        base is not None and sde.dimension > _FEW_DIMENSIONS and len(difficulty.instantons) == 1
+    )
     centres = problem.steps if moving else 1
     design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, local, size, centres)
     field = Field(problem, design, network, seed)
     return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
 
 
-def _time_scale(survey: Survey) -> float:
+def _time_scale(difficulty: Difficulty) -> float:
     """About half the mean exit time, from the rate at which plain paths leave."""
-    problem = survey.problem
+    problem = difficulty.problem
     outcome = problem.outcome(simulate(Plain(problem), 256, Noise(problem, seed=0)))
     assert outcome.length is not None and outcome.cut_off is not None
     mean_time = float(outcome.length.sum() / (1 + (~outcome.cut_off).sum()))
-    return max(survey.duration, mean_time / 2)
+    return max(difficulty.duration, mean_time / 2)
 
 
 def _filled_in(levels: Sequence[float]) -> list[float]:
@@ -118,9 +120,9 @@ def _filled_in(levels: Sequence[float]) -> list[float]:
     return nodes
 
 
-def frame(field: Field, supply: Supply) -> None:
+def frame(field: Field, source: PathSource) -> None:
     """Centre and scale the network's input on where exploring paths go."""
-    batch = supply.draw(supply.settings.eps[-1], 0.9, torch.Generator().manual_seed(0))
+    batch = source.draw(source.settings.eps[-1], 0.9, torch.Generator().manual_seed(0))
     track = batch.states[1:].median(1).values if field.design.centres > 1 else 0 * field.centre
     points = (batch.states[1:] - track[:, None])[batch.running]
     low, high = points[:: 1 + len(points) // 20_000].quantile(

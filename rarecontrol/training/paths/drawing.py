@@ -2,20 +2,20 @@
 
 import torch
 
+from rarecontrol.analysis.adversary import worst_paths
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
-from rarecontrol.sampling.adversary import worst_paths
 from rarecontrol.support import checks, ranks, seeds
-from rarecontrol.training.batch import Batch, record
-from rarecontrol.training.guides import Guide, follow
+from rarecontrol.training.difficulty import Difficulty
 from rarecontrol.training.losses.base import Loss
-from rarecontrol.training.pushes import PushedNoise, lasting_pushes, random_pushes
+from rarecontrol.training.paths.batch import Batch, record
+from rarecontrol.training.paths.guided import Guide, follow
+from rarecontrol.training.paths.pushes import PushedNoise, lasting_pushes, random_pushes
 from rarecontrol.training.settings import Settings
-from rarecontrol.training.survey import Survey
 
 _POINTS_AN_UPDATE = 8000
 _STRETCH = 32
@@ -27,14 +27,23 @@ _STOPPED_PATHS = 256
 _ADVERSARY_DIMENSIONS = 4
 
 
-class Supply:
+class PathSource:
     """One draw serves a round of updates. All randomness follows from the step number."""
 
     def __init__(
-        self, control: Neural | NeuralVariate, survey: Survey, settings: Settings, loss: Loss
+        self,
+        control: Neural | NeuralVariate,
+        difficulty: Difficulty,
+        settings: Settings,
+        loss: Loss,
     ) -> None:
-        self.control, self.survey, self.settings, self.loss = control, survey, settings, loss
-        problem = survey.problem
+        self.control, self.difficulty, self.settings, self.loss = (
+            control,
+            difficulty,
+            settings,
+            loss,
+        )
+        problem = difficulty.problem
         self.exploration = settings.exploration if loss.off_policy else 0.0
         self.stretches = problem.stops_early and not loss.whole_paths
         points = problem.steps * (problem.sde.dimension if control.field.design.local else 1)
@@ -59,7 +68,7 @@ class Supply:
             "Use a larger dt or a smaller network.",
         )
         self.instantons = [
-            Guide(p.states, p.drive, p.gains) for p in survey.instantons if p.regular
+            Guide(p.states, p.drive, p.gains) for p in difficulty.instantons if p.regular
         ]
         self.adversaries: list[Guide] = []
         self.draws: list[Batch] = []
@@ -79,13 +88,15 @@ class Supply:
         return draw.select(rows.to(draw.states.device))
 
     def draw(self, eps: float, exploration: float, random: torch.Generator) -> Batch:
-        problem = self.survey.problem.with_eps(eps)
+        problem = self.difficulty.problem.with_eps(eps)
         control = self.control.on(problem)
         guides = self.instantons + 3 * self.adversaries
         guided = round(self.paths * exploration / 3) if guides else 0
         wild = round(self.paths * exploration / 2) if problem.stops_early else 0
         pushed = torch.arange(self.paths - guided - wild) < self.paths * exploration - guided - wild
-        pushes = random_pushes(problem, pushed, self.survey.action, self.survey.duration, random)
+        pushes = random_pushes(
+            problem, pushed, self.difficulty.action, self.difficulty.duration, random
+        )
         noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
         with torch.no_grad():
             batch = record(control, len(pushed), noise)
@@ -108,15 +119,17 @@ class Supply:
 
     def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
         """Paths that ignore the control, so that an exit it has lost is still seen."""
-        pushes = lasting_pushes(problem, paths, self.survey.action, self.survey.duration, random)
+        pushes = lasting_pushes(
+            problem, paths, self.difficulty.action, self.difficulty.duration, random
+        )
         noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
         batch = record(Plain(problem), paths, noise)
-        batch.detour.fill_(0.3 * self.survey.action / problem.eps)
+        batch.detour.fill_(0.3 * self.difficulty.action / problem.eps)
         return batch
 
     def seek_adversaries(self) -> None:
         """Look for paths that carry hidden variance under the control as it now is."""
-        problem = self.survey.problem
+        problem = self.difficulty.problem
         if (
             not self.exploration
             or not isinstance(problem, FreeEnergy)

@@ -16,14 +16,14 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
-from rarecontrol.training.batch import Batch, record
-from rarecontrol.training.pushes import PushedNoise, Pushes
+from rarecontrol.training.paths.batch import Batch, record
+from rarecontrol.training.paths.pushes import PushedNoise, Pushes
 
 _LONGEST_PATH = 1000
 
 
 @dataclass(frozen=True)
-class Survey:
+class Difficulty:
     """
     Attributes:
         problem: the one to train on. Stopped problems are coarsened and their paths capped.
@@ -38,9 +38,9 @@ class Survey:
     instantons: list[Instanton]
 
 
-def survey(problem: Problem) -> Survey:
+def assess(problem: Problem) -> Difficulty:
     if isinstance(problem, StoppedProblem):
-        return _survey_stopped(problem)
+        return _assess_stopped(problem)
     duration = problem.steps * problem.dt
     if search_is_cheap(problem):
         try:
@@ -54,14 +54,16 @@ def survey(problem: Problem) -> Survey:
         else:
             near = [path for path in found if path.value > found[0].value - 20 * problem.eps][:32]
             cost = max(float(action(problem, path.drive)) for path in near)
-            return Survey(problem, max(cost, problem.eps), duration, near)
+            return Difficulty(problem, max(cost, problem.eps), duration, near)
     objective = Objective(problem, problem.final_value)
     drives = trial_drives(objective, sizes=9)
     best = objective.value(*roll_out(problem, drives)).argmax()
-    return Survey(problem, max(float(action(problem, drives[:, best])), problem.eps), duration, [])
+    return Difficulty(
+        problem, max(float(action(problem, drives[:, best])), problem.eps), duration, []
+    )
 
 
-def _survey_stopped(problem: StoppedProblem) -> Survey:
+def _assess_stopped(problem: StoppedProblem) -> Difficulty:
     """Push ever harder in random directions, and see which arrival is cheapest."""
     sde = problem.sde
     gap = float(problem.distances(sde.x0.new_zeros(()), sde.x0).abs().min().clamp(max=1e3))
@@ -93,7 +95,7 @@ def _survey_stopped(problem: StoppedProblem) -> Survey:
         coarse = problem.with_dt(problem.horizon / math.ceil(problem.steps / ratio))
     cost = max(cost, problem.eps)
     coarse.steepest = max(4 * math.sqrt(2 * cost / duration), 3 * cost / gap)
-    return Survey(coarse, cost, duration, [])
+    return Difficulty(coarse, cost, duration, [])
 
 
 @torch.enable_grad()

@@ -7,14 +7,14 @@ import math
 import warnings
 from contextlib import suppress
 
+from rarecontrol.analysis.adversary import adversary_is_cheap, predict
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
 from rarecontrol.problems.exits import Committor, ExitProbability, RiskSensitive
 from rarecontrol.problems.tail import TailProbability
-from rarecontrol.sampling.adversary import adversary_is_cheap, predict
-from rarecontrol.sampling.coverage import check_coverage
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving.coverage import check_coverage
 
 LEAST_EFFECTIVE_PATHS = 100
 # The skewness of the mean itself. Beyond this the normal interval is poor whatever the tail.

@@ -17,7 +17,7 @@ from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import ranks
 from rarecontrol.support.files import PathLike
 from rarecontrol.support.progress import progress_bar
-from rarecontrol.training.validation import validate
+from rarecontrol.training.updates.validation import validate
 
 _RESIDUAL_PATHS = 128
 _LOSS_EVERY = 10

@@ -1,0 +1,1 @@
+"""Answers: estimators are chosen here, and their results judged."""

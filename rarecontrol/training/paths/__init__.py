@@ -1,0 +1,1 @@
+"""Where training draws its paths."""

@@ -1,0 +1,1 @@
+"""Where the network is updated, validated, logged and saved."""
