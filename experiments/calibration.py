@@ -45,7 +45,7 @@ def cell(problem, control, truth, paths, seeds):
     sampler, reliable, covered = Sampler(control, compile=True), 0, 0
     for seed in range(seeds):
         try:
-            result = judge(control, sampler.draw(paths, seed), 0.0)
+            result = judge(control, sampler.draw(paths, seed), sampler.trail, 0.0)
         except rc.RareControlError:
             continue  # an error claims nothing
         low, high = result.log_interval()

@@ -15,7 +15,7 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
-from rarecontrol.instanton.search import asymptotics
+from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem

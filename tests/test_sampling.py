@@ -14,11 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import rarecontrol as rc
 from rarecontrol.problems.base import Outcome
+from rarecontrol.sampling.batch import record
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.training.losses import LOSSES
-from rarecontrol.training.paths.batch import record
 
 
 def weights_of(log_weights):

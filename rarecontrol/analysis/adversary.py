@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.custom import as_control
 from rarecontrol.errors import InputError, InstantonError
 from rarecontrol.instanton.constrained import constrained_optima
 from rarecontrol.instanton.newton import Ascent, ascend
 from rarecontrol.instanton.objective import Objective
-from rarecontrol.instanton.path import Instanton, expand
-from rarecontrol.instanton.search import instantons, search_is_cheap
-from rarecontrol.instanton.starts import start_count, trial_drives, varied_starts
-from rarecontrol.problems.base import Problem, Step
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.instanton.path import expand
+from rarecontrol.instanton.search import has_instantons, instantons, search_is_cheap
+from rarecontrol.instanton.starts import action_unit, start_count, trial_drives, varied_starts
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
+from rarecontrol.sampling.grid import bind
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
 from rarecontrol.support.threads import one_thread_an_operation
@@ -70,7 +70,7 @@ def adversary_is_cheap(control: Control) -> bool:
     """Whether its search, which differentiates the control three times, may run unasked."""
     problem = control.problem
     light = problem.sde.dimension <= 16 and control.cost * problem.sde.dimension <= 100
-    return light and not problem.stops_early and search_is_cheap(problem)
+    return light and search_is_cheap(problem)
 
 
 def second_moment_objective(control: Control) -> Objective:
@@ -89,7 +89,9 @@ def worst_paths(
 ) -> list[Ascent]:
     """Climb from the `known` drives, their reversals, and a few varied pushes."""
     objective = second_moment_objective(control)
-    pushes = varied_starts(objective, trial_drives(objective, sizes=9), starts)
+    pushes = varied_starts(
+        objective, trial_drives(objective, action_unit(control.problem), sizes=9), starts
+    )
     guesses = [factor * drive for drive in known for factor in (1.0, -1.0)]
     drives = torch.cat([pushes, *(guess[:, None] for guess in guesses)], 1)
     return ascend(objective, drives, _TOLERANCE, iterations)
@@ -105,32 +107,33 @@ def adversary(
     It is a local search from several starts and a small-noise expansion, so it can miss a worse
     path, and it is rough where ε is large. `rc.exact` is the judge in one or two dimensions.
     """
-    return predict(as_control(problem, control), start_count(problem), iterations=80)
+    bound = bind(problem, control)
+    return predict(bound, start_count(bound.problem), iterations=80)
 
 
 def predict(bound: Control, starts: int, iterations: int) -> Adversary:
     """A shorter search gives a lower bound, which is enough to show that variance is hidden."""
     problem = bound.problem
-    if problem.stops_early:
+    if not has_instantons(problem):
         raise InputError("The adversary needs a fixed horizon. Use rc.exact in one dimension.")
     optima, eps = instantons(problem), problem.eps
-    objective = second_moment_objective(bound)
-    if isinstance(problem, TailProbability):
+    objective, likeliest = second_moment_objective(bound), problem.positions(optima[0].states)
+    if problem.constraint is not None:
         rivals = constrained_optima(problem, objective.bonus).instantons
     else:
         ascents = worst_paths(bound, [p.drive for p in optima[:4]], starts, iterations)
         if ascents and ascents[0].unbounded:
-            worst = ascents[0].states
-            return Adversary(math.inf, -math.inf, math.nan, worst, optima[0].states, -math.inf)
+            worst = problem.positions(ascents[0].states)
+            return Adversary(math.inf, -math.inf, math.nan, worst, likeliest, -math.inf)
         rivals = [
             expand(objective, a) for a in ascents[:1] + [a for a in ascents[1:] if a.converged]
         ]
     if not rivals:
         raise InstantonError("The adversary's search did not converge. Use rc.exact if d ≤ 2.")
     rivals = rivals[:1] + [path for path in rivals[1:] if path.regular]
-    worst_path = max(rivals, key=lambda path: _log_mass(path, eps))
+    worst_path = max(rivals, key=lambda path: path.rough_log_mass(eps))
     masses = [
-        torch.tensor([_log_mass(p, eps) for p in group], dtype=torch.float64)
+        torch.tensor([p.rough_log_mass(eps) for p in group], dtype=torch.float64)
         for group in (rivals, optima)
     ]
     step = problem.step(problem.indices(), worst_path.states[:-1, None])
@@ -140,13 +143,8 @@ def predict(bound: Control, starts: int, iterations: int) -> Adversary:
     return Adversary(
         log_rho=float((masses[0].logsumexp(0) - 2 * masses[1].logsumexp(0)).clamp(min=0)),
         v0=-worst_path.value,
-        v1=worst_path.value / eps - _log_mass(worst_path, eps),
-        path=worst_path.states,
-        instanton=optima[0].states,
+        v1=worst_path.value / eps - worst_path.rough_log_mass(eps),
+        path=problem.positions(worst_path.states),
+        instanton=likeliest,
         log_probability=-0.5 * problem.dt / eps * float(dot(normal, normal).sum()),
     )
-
-
-def _log_mass(path: Instanton, eps: float) -> float:
-    """A flat optimum has no Laplace prefactor, and counts by its exponent alone."""
-    return path.log_mass(eps) if path.regular else path.value / eps

@@ -1,4 +1,4 @@
-"""The HJB residual of a potential on the Euler chain, in which the time step does not leak.
+"""The HJB residual of a potential on the chain, in which the time step does not leak.
 
     r_k(x) dt = ε log E exp(g_{k+1}(X')/ε) + ℓ dt − g_k(x)
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control, Potential, Proposal
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Step
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 
@@ -24,7 +24,8 @@ def potential_of(control: Control, k: int, x: Tensor) -> Tensor:
     if isinstance(control, Potential):
         return control.value(k, x)
     if isinstance(control, ControlVariate):
-        return control.guess(x.new_tensor(k * control.problem.dt), x)[0]
+        problem = control.problem
+        return control.guess(x.new_tensor(k * problem.dt), problem.position(problem.index(k), x))[0]
     raise InputError(f"A {type(control).__name__} has no potential g, and so no HJB residual.")
 
 

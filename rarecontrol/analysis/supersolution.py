@@ -9,10 +9,11 @@ from torch import Tensor
 
 from rarecontrol.analysis.residual import potential_of, residual
 from rarecontrol.controls.base import Control, Potential
-from rarecontrol.controls.custom import UserPotential, as_control
+from rarecontrol.controls.custom import UserPotential
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem, State
-from rarecontrol.problems.stopped import StoppedProblem, StoppedState
+from rarecontrol.sampling.chunks import Chunk, each_chunk
+from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.loop import Transition, simulate
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
@@ -21,7 +22,8 @@ from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.threads import one_thread_an_operation
 
-_TOLERANCE = 1e-4
+# Of the potential's own size.
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,53 +59,55 @@ def supersolution(
     seed: int = 0,
 ) -> Supersolution:
     """Check a potential, or a subsolution from `rc.subsolution`, on sampled points."""
-    bound = as_control(problem, control)
+    bound = bind(problem, control)
+    problem = bound.problem
     if not isinstance(bound, Potential):
         raise InputError(f"A {type(bound).__name__} has no potential g to check.")
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
     # A user's function solves the continuous equation, so it is differenced over a tiny step.
     ratio = 10_000 if isinstance(bound, UserPotential) else 1
-    fine = bound if ratio == 1 else bound.on(problem.with_dt(problem.dt / ratio))
+    fine = bound if ratio == 1 else bound.on(problem.with_dt(problem.dt / ratio, "euler"))
     worst = problem.sde.x0.new_full((2,), -math.inf)
 
     def watch(move: Transition) -> None:
         k = move.k * ratio
-        step = fine.problem.step(problem.index(k), move.step.x)
-        noiseless, noisy = residual(
-            fine, k, step, fine.proposal(step), move.drive.roll(1, 0).sign()
-        )
+        step = move.step if ratio == 1 else fine.problem.step(problem.index(k), move.step.position)
+        signs = move.drive.roll(1, 0).sign()[:, torch.arange(fine.problem.drives) % problem.drives]
+        noiseless, noisy = residual(fine, k, step, fine.proposal(step), signs)
         both = torch.stack([noiseless, noiseless + noisy])
-        if problem.stops_early:
-            both = torch.where(StoppedState(*move.before).ending == 0, both, -math.inf)
+        both = torch.where(problem.alive(move.before), both, -math.inf)
         worst.copy_(worst.maximum(both.amax(1)))
 
-    size, weights, gap, longest = chunk_size(problem), Weights(), -math.inf, problem.horizon or 0.0
-    for chunk, first in enumerate(range(0, paths, size)):
-        state = simulate(
-            bound, min(size, paths - first), Noise(problem, seed, chunk), observer=watch
-        )
-        outcome = checked_outcome(problem, state)
-        weights += Weights.of(outcome)
-        gap = max(gap, _final_gap(bound, state, problem.eps * (outcome.log_size - state[1])))
-        longest = longest if outcome.length is None else max(longest, float(outcome.length.max()))
+    def run(chunk: Chunk) -> tuple[Weights, float, float]:
+        state = simulate(bound, chunk.paths, Noise(problem, seed, chunk.number), observer=watch)
+        longest = problem.dt * float(problem.endings(state)[0].max())
+        return Weights.of(checked_outcome(problem, state)), _final_gap(bound, state), longest
+
+    parts, gaps, lengths = zip(
+        *each_chunk("supersolution", paths, chunk_size(problem), run), strict=True
+    )
+    weights, gap, longest = sum(parts, Weights()), max(gaps), max(lengths)
     with_noise, interior = 2 * float(worst[1]), 2 * float(worst.min())
     start = 2 * float(potential_of(bound, 0, problem.sde.x0[None]))
     ceiling = (start + longest * max(with_noise, 0) + 2 * gap) / problem.eps
     delta = max(interior, 2 * gap, 0.0)
+    shortfall = max(interior * longest, 2 * gap)
     return Supersolution(
         interior=interior,
         terminal=2 * gap,
         delta=delta,
-        holds=weights.hits > 0 and delta <= _TOLERANCE * (1 + abs(start)),
+        holds=weights.hits > 0 and shortfall <= _TOLERANCE * (problem.eps + abs(start)),
         log_rho_bound=ceiling - 2 * weights.log_mean if weights.hits else math.inf,
     )
 
 
-def _final_gap(control: Potential, state: State, payoff: Tensor) -> float:
-    problem, x = control.problem, state[0]
-    if not isinstance(problem, StoppedProblem):
-        return float((payoff - control.value(problem.steps, x)).max())
-    hits = payoff > -math.inf
-    x, length = problem.levels[0].project(x[hits]), StoppedState(*state).length[hits]
-    values = control.outlook(problem.step(length.long(), x)).value if len(x) else payoff[hits]
-    return max((payoff[hits] - values).tolist(), default=-math.inf)
+def _final_gap(control: Potential, state: State) -> float:
+    problem = control.problem
+    payoff, lengths = problem.eps * problem.log_payoff(state), problem.endings(state)[0]
+    hits, gaps = payoff > -math.inf, [-math.inf]
+    for k in lengths[hits].unique().tolist():
+        rows = hits & (lengths == k)
+        gaps.append(
+            float((payoff[rows] - control.value(k, problem.paid_at(k, state[0][rows]))).max())
+        )
+    return max(gaps)

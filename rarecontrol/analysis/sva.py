@@ -9,19 +9,17 @@ from torch import Tensor
 
 from rarecontrol.analysis.residual import potential_of, residual
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.custom import as_control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import ControlVariate, UserVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.exits import MeanExitTime
-from rarecontrol.problems.stopped import StoppedProblem, StoppedState
+from rarecontrol.sampling.chunks import Chunk, each_chunk
+from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.loop import Transition, simulate
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.progress import progress_bar
 from rarecontrol.support.threads import one_thread_an_operation
 
 
@@ -81,21 +79,22 @@ def sva(
             variate, the residual is that of the linear equation, such as Lφ + 1 = 0.
         order: the power of ε that the residual is divided by.
     """
-    bound = as_control(problem, control)
-    if isinstance(problem, MeanExitTime) and isinstance(bound, Plain):
+    bound = bind(problem, control)
+    problem = bound.problem
+    if problem.time_rate and isinstance(bound, Plain):
         bound = UserVariate(problem, lambda x: 0 * x[..., 0])
     order, paths = checks.number("order", order), checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
     request = f"The residual of {paths:,} paths and {problem.steps:,} steps"
     checks.fits_in_memory(request, 64 * (paths + problem.steps), "Use fewer paths or a larger dt.")
     start_value = float(potential_of(bound, 0, problem.sde.x0[None]))
-    size, sums, chunks = chunk_size(problem), problem.sde.x0.new_zeros(problem.steps, 3), []
-    with progress_bar("SVA residual", paths, "path") as bar:
-        for chunk, first in enumerate(range(0, paths, size)):
-            count = min(size, paths - first)
-            chunks.append(_measure(bound, count, Noise(problem, seed, chunk), sums))
-            bar.update(count)
-    integral, final, log_weights = torch.cat(chunks, 1)
+    sums = problem.sde.x0.new_zeros(problem.steps, 3)
+
+    def run(chunk: Chunk) -> Tensor:
+        return _measure(bound, chunk.paths, Noise(problem, seed, chunk.number), sums)
+
+    chunks = each_chunk("SVA residual", paths, chunk_size(problem), run)
+    integral, final, log_weights = torch.cat(list(chunks), 1)
     if not (integral + final).isfinite().all():
         raise BlowUpError(
             "The residual is not finite on some paths. The potential must be twice "
@@ -119,30 +118,25 @@ def sva(
 def _measure(control: Control, paths: int, noise: Noise, sums: Tensor) -> Tensor:
     """∫r dt, the final gap and log w for the hits of one chunk. Adds 1, r, r² to `sums`."""
     problem, linear = control.problem, isinstance(control, ControlVariate)
-    rate = float(linear and isinstance(problem, MeanExitTime))
+    rate = linear * problem.time_rate
     integral, last = sums.new_zeros(2, paths)
 
     def watch(move: Transition) -> None:
         signs = torch.where(move.drive.roll(1, 0) > move.drive.roll(2, 0), 1.0, -1.0).to(sums)
         r = rate + torch.add(*residual(control, move.k, move.step, move.proposal, signs))
-        running = torch.ones_like(r, dtype=torch.bool)
-        ending = running if move.k + 1 == problem.steps else None
-        if problem.stops_early:
-            running = StoppedState(*move.before).ending == 0
-            r = torch.where(running, r, 0.0)
-            ending = (
-                running if ending is not None else running & (StoppedState(*move.after).ending > 0)
-            )
+        running = problem.alive(move.before)
+        r = torch.where(running, r, 0.0)
+        ending = running if move.k + 1 == problem.steps else running & ~problem.alive(move.after)
         integral.index_add_(0, move.paths, problem.dt * r)
         sums[move.k] += torch.stack([running.sum(), r.sum(), r.square().sum()])
-        if ending is not None and ending.any():
+        if ending.any():
             last[move.paths[ending]] = potential_of(control, move.k + 1, move.after[0][ending])
 
     state = simulate(control, paths, noise, observer=watch)
     outcome = checked_outcome(problem, state)
     if linear:
-        assert isinstance(problem, StoppedProblem) and outcome.length is not None
-        payoff = (state[1] + problem.log_payoff(StoppedState(*state))).exp() - rate * outcome.length
+        assert outcome.length is not None
+        payoff = (state[1] + problem.log_payoff(state)).exp() - rate * outcome.length
     else:
-        payoff = problem.eps * (outcome.log_size - state[1])
+        payoff = problem.eps * problem.log_payoff(state)
     return torch.stack([integral, payoff - last, outcome.log_size])[:, payoff > -math.inf]

@@ -89,7 +89,7 @@ def friendly_arguments(arguments: list[str]) -> list[str]:
         if own and key in ("problem", "problem_file"):
             files = re.split(r"(?<=\.yaml),|(?<=\.yml),", value)
             result += ["problem=from_file", "problem_file=" + ",".join(map(_quoted, files))]
-        elif own and key.startswith("problem."):
+        elif key == "problem.scheme" or (own and key.startswith("problem.")):
             result.append("++" + argument)
         else:
             result.append(f"out={_quoted(value)}" if key == "out" else argument)

@@ -3,6 +3,7 @@
 import sys
 import time
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -15,12 +16,17 @@ from rarecontrol.app.folder import Row, RunFolder, row_name, strict
 from rarecontrol.app.plan import Plan
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.custom import as_control
+from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, InstantonError, RareControlError, StorageError, summarize
 from rarecontrol.instanton.search import search_is_cheap
 from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.result import TimeStepError
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.support import ranks
 from rarecontrol.training.updates.checkpoint import seconds_trained
+
+# Effective paths for the time step's error.
+_STEP_PATHS = 1000
 
 
 class Comparison:
@@ -40,6 +46,7 @@ class Comparison:
             for eps in self.config["eps"]:
                 for method in self.config["methods"]:
                     self._add_row(eps, method)
+                self._add_time_step(eps)
             results["orders"] = strict(
                 summary.fit_orders(results["rows"], self.config["sva"]["order"])
             )
@@ -48,7 +55,7 @@ class Comparison:
             results["status"] = "failed" if results["failures"] else "finished"
             self.folder.save()
         if self.folder.writes:
-            table.show(results, in_Z=isinstance(self.plan.problem, rc.FreeEnergy))
+            table.show(results, in_Z=self.plan.problem.reports_Z)
             print(f"\nResults, controls, figures and TensorBoard logs are in {self.folder.path}")
         ranks.gather(None)  # no rank may fail, and end the others, before rank 0 has written
         if results["failures"]:
@@ -65,7 +72,7 @@ class Comparison:
     def _add_asymptotics(self) -> None:
         """Also times the instanton search, which the rows that need it are all charged for."""
         problem, started = self.plan.problem, time.perf_counter()
-        if not problem.stops_early and search_is_cheap(problem):
+        if search_is_cheap(problem):
             with suppress(InstantonError):
                 found = rc.asymptotics(problem)
                 self.results["asymptotics"] = {
@@ -92,19 +99,44 @@ class Comparison:
         summary.add_costs(rows)
         self.folder.save()
 
+    def _add_time_step(self, eps: float) -> None:
+        """The step's error at this ε, from a row that has it, or else under the best control."""
+        entries = self.results.setdefault("time_steps", [])
+        rows = [row for row in self.results["rows"] if row["eps"] == eps]
+        if not rows or any(entry["eps"] == eps for entry in entries):
+            return
+        problem = self.plan.problem.with_eps(eps)
+        trusted = [row for row in rows if row["reliable"]]
+        measured = [row for row in trusted if (row["time_step"] or {}).get("stderr") is not None]
+        built = [row for row in trusted if row["method"] != "solve"]
+        if measured:
+            row = min(measured, key=lambda row: row["time_step"]["stderr"])
+            found = row["time_step"]
+        elif built:
+            row = min(built, key=lambda row: row["rel_error"])
+            control = self._control(problem, row["method"])[0]
+            paths = min(row["paths"], int(_STEP_PATHS * (1 + row["rel_error"] ** 2)))
+            result = rc.estimate(problem, control, paths, self.config["seed"], time_step_error=True)
+            found = estimate_fields(result)["time_step"]
+        else:
+            row, found = {}, asdict(TimeStepError.unknown("no row gave a trusted control"))
+        grid = {"dt": row.get("dt", problem.dt), "scheme": row.get("scheme", problem.scheme)}
+        entries.append(strict({"eps": eps, **grid, "continuous": problem.continuous, **found}))
+        self.folder.save()
+
+    def _control(self, problem: Problem, method: str) -> tuple[Control, float]:
+        """With its training time."""
+        return self._trained(problem) if method == "neural" else (self._built(problem, method), 0.0)
+
     def _measure(self, problem: Problem, method: str) -> Row:
         config, name = self.config, row_name(method, problem.eps)
         started, training = time.perf_counter(), 0.0
         if method == "solve":
             result = rc.solve(problem, seed=config["seed"], **config["solve"])
-            control = as_control(problem, result.control)
+            control = result.control or as_control(problem, None)
             setup = time.perf_counter() - started - result.seconds
         else:
-            control, training = (
-                self._trained(problem)
-                if method == "neural"
-                else (self._built(problem, method), 0.0)
-            )
+            control, training = self._control(problem, method)
             setup = training or time.perf_counter() - started
             # One compilation serves every ε, so all of them help to repay it.
             fast = repays_compilation(control, config["paths"] * len(config["eps"]))
@@ -143,7 +175,7 @@ class Comparison:
     def _trained(self, problem: Problem) -> tuple[Control, float]:
         """The network for this ε and its training time, from the folder if it is there."""
         options, levels = dict(self.config["train"]), self.config["eps"]
-        shared = options.pop("shared") and not problem.stops_early or len(levels) == 1
+        shared = options.pop("shared") and Neural.ties_to_grid(problem) or len(levels) == 1
         name = "neural" if shared else row_name("neural", problem.eps)
         path, times = self.folder.path / "controls" / f"{name}.pt", self.results["training_seconds"]
         checkpoint = self.folder.path / "checkpoints" / f"{name}.pt"

@@ -29,7 +29,8 @@ _LONGEST_WATCH = 20_000
 def estimate_fields(result: Result) -> Row:
     names = (
         "paths log_value log_stderr rel_error reliable reasons value Z R effective_paths "
-        "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation"
+        "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation dt "
+        "scheme continuous"
     )
     return {name: getattr(result, name) for name in names.split()} | {
         "notes": list(result.notes),
@@ -47,9 +48,8 @@ def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np
     arrays: dict[str, Any] = {}
     # Diagnostics watch every step, which paths of unbounded length make too slow.
     steps = row["mean_path_length"] / problem.dt
-    paths = (
-        config["sva"]["paths"] if problem.horizon is not None or 8 * steps < _LONGEST_WATCH else 0
-    )
+    watchable = min(problem.steps, 8 * steps) <= problem.with_step_limit(_LONGEST_WATCH).steps
+    paths = config["sva"]["paths"] if watchable else 0
     if paths and isinstance(control, Potential | ControlVariate):
         with _optional("SVA residual", row):
             found = rc.sva(problem, control, config["sva"]["order"], paths, seed)
@@ -91,28 +91,26 @@ def _view(states: torch.Tensor) -> torch.Tensor:
 
 
 def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, torch.Tensor]:
-    problem = control.problem
-    if problem.horizon is None:
-        problem = problem.with_horizon(min(problem.steps, int(3 * mean_steps) + 1, _LONGEST_WATCH))
+    limit = min(control.problem.steps, int(3 * mean_steps) + 1, _LONGEST_WATCH)
+    problem = control.problem.with_step_limit(limit)
     stride = max(1, problem.steps // _PLOTTED_TIMES)
     frames = [_view(problem.start(_PLOTTED_PATHS)[0])]
 
     def keep(move: Transition) -> None:
         if (move.k + 1) % stride == 0:
-            x = _view(move.after[0])
-            if problem.stops_early:
-                x = torch.where(move.after[2][:, None] == 0, x, torch.nan)
+            x = _view(problem.position(problem.index(move.k + 1), move.after[0]))
+            x = torch.where(problem.alive(move.after)[:, None], x, torch.nan)
             frames.append(torch.full_like(frames[0], torch.nan).index_copy(0, move.paths, x))
 
     simulate(control.on(problem), _PLOTTED_PATHS, Noise(problem, seed), observer=keep)
     times = torch.arange(len(frames)) * (stride * problem.dt)
     arrays = {"paths": torch.stack(frames).float(), "path_times": times}
-    if not problem.stops_early and search_is_cheap(problem):
+    if search_is_cheap(problem):
         with _optional("instanton", {"notes": []}):
             arrays["instantons"] = _view(
                 torch.stack(
                     [
-                        path.states
+                        problem.positions(path.states)
                         for path in instantons(problem)[:4]
                         if path.value > instantons(problem)[0].value - 10 * problem.eps
                     ]

@@ -182,7 +182,7 @@ def _instanton(name: str, plan: Plan) -> Figure:
     figure = canvas(12, 3.4, f"{name}: the instanton")
     times = plan.problem.dt * np.arange(len(path.states))
     parts = (
-        ("path φ", path.states),
+        ("path φ", plan.problem.positions(path.states)),
         ("momentum θ", path.momentum),
         ("Riccati matrix K", path.hessian),
     )

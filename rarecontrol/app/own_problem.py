@@ -71,6 +71,7 @@ def build_from_file(file: str, function: str, settings: dict[str, Any]) -> Probl
         build = getattr(module, function, None)
         if not callable(build):
             raise InputError(f"{path} has no function {function!r}. Set 'function' in the YAML.")
+        settings, scheme = _grid_settings(inspect.signature(build), settings)
         try:
             inspect.signature(build).bind(**settings)
         except TypeError as error:
@@ -89,4 +90,18 @@ def build_from_file(file: str, function: str, settings: dict[str, Any]) -> Probl
             f"{function} must return a quantity such as rc.FreeEnergy(...); it returned "
             f"{type(problem).__name__}."
         )
-    return problem
+    return problem if scheme is None else problem.with_dt(problem.dt, scheme)
+
+
+def _grid_settings(
+    signature: inspect.Signature, settings: dict[str, Any]
+) -> tuple[dict[str, Any], str | None]:
+    """A YAML may leave out a dt that the function needs, and name a scheme that it ignores."""
+    parameters, passed = signature.parameters, dict(settings)
+    if "dt" in parameters and parameters["dt"].default is inspect.Parameter.empty:
+        passed.setdefault("dt", None)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if "dt" not in parameters and not takes_any and passed.get("dt") is None:
+        passed.pop("dt", None)
+    scheme = None if "scheme" in parameters or takes_any else passed.pop("scheme", None)
+    return passed, scheme

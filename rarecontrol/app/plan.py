@@ -10,8 +10,10 @@ import torch
 
 from rarecontrol.app.own_problem import build_from_file, read_problem_file
 from rarecontrol.errors import InputError, summarize
+from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.named import named_problem
+from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.noise import PRECISIONS
 from rarecontrol.support import checks
 from rarecontrol.training.initial_control import checked_base
@@ -56,7 +58,7 @@ class Plan:
         else:
             problem = build_from_file(file, str(settings.pop("function", "build")), settings)
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
-        usual = ["naive", "neural"] if problem.stops_early else ["naive", "g1", "g2", "neural"]
+        usual = ["naive", "g1", "g2", "neural"] if has_instantons(problem) else ["naive", "neural"]
         known = method_names(config["controls"])
         methods = [
             checks.choice("method", m, known) for m in _listed("methods", config["methods"], usual)
@@ -87,9 +89,10 @@ class Plan:
             checks.choice("train setting", key, known_keys)
         del training["shared"]
         Settings(loss=config["loss"], seed=config["seed"], eps=eps, **training)
-        if problem.horizon is not None:
-            problem.indices()  # refuses a grid that cannot fit in memory
-        return cls(filled, problem.to(device))
+        # Without a dt, the smallest ε picks one grid for all rows, so that they compare.
+        problem = with_grid(problem.to(device).with_eps(min(eps))).with_eps(problem.eps)
+        problem.with_step_limit(1).indices()  # refuses a horizon that cannot fit in memory
+        return cls(filled, problem)
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for a folder's results to belong to this plan."""

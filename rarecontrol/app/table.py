@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from rarecontrol.app.folder import Row
+from rarecontrol.sampling.result import TimeStepError
 
 Column = tuple[str, Callable[[Row], str]]
 _NOTHING = "-"
@@ -116,13 +117,26 @@ def _estimate(row: Row, in_Z: bool) -> str:
     width = 1.96 * row["log_stderr"]
     if not in_Z:
         return f"{number(row['value'], 5)} ± {100 * width:.2g}%"
-    decimals = min(10, max(1, 1 - math.floor(math.log10(row["eps"] * width))))
-    return f"{row['Z']:.{decimals}f} ± {row['eps'] * width:.1e}"
+    digits = 2 + math.floor(math.log10(1 + abs(row["log_value"]) / width))
+    return f"{row['Z']:#.{min(digits, 11)}g} ± {row['eps'] * width:.1e}"
 
 
 def _time_step(row: Row) -> str:
     gap = row.get("time_step")
     return _NOTHING if gap is None else f"{number(gap['error'])} ± {number(gap['stderr'], 2)}"
+
+
+def _about_the_step(entry: dict[str, Any], rows: list[Row]) -> str:
+    chain = f"At eps = {entry['eps']:g}, the {entry['scheme']} chain at dt = {entry['dt']:.6g}"
+    if entry["stderr"] is None:
+        return f"{chain} is an unknown distance from the SDE: {entry.get('reason')}."
+    error = f"{entry['error']:+.3g} ± {entry['stderr']:.2g} in log A"
+    if entry["continuous"]:
+        return f"{chain} was picked. Its error, {error}, is taken out of the reliable rows."
+    found = TimeStepError(entry["error"], entry["stderr"], math.nan, math.inf)
+    bars = [row["log_stderr"] for row in rows if row["eps"] == entry["eps"] and row["reliable"]]
+    warning = " That exceeds the error bar: problem.dt=null gives the SDE's own value."
+    return f"{chain} has a value {found.comparison} ({error}).{warning * found.exceeds(min(bars))}"
 
 
 def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
@@ -138,12 +152,9 @@ def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
             f"{method}, fitted over eps ≤ {max(order['eps']):g}: residual of order "
             f"{number(order['residual'])}, R(ε) of order {number(order['R'])}."
         )
+    lines += [_about_the_step(entry, rows) for entry in results.get("time_steps", [])]
     for row in rows:
         said = [*row["reasons"], *row["notes"], *filter(None, [row["explanation"]])]
-        if row.get("time_step"):
-            said.append(
-                f"As dt → 0, log A → {number(row['time_step']['extrapolated_log_value'], 7)}."
-            )
         if row.get("hidden_variance") and row["reliable"]:
             chance = row.get("adversary_log_probability")
             rarity = "" if chance is None else f" (about one in 10^{-chance / math.log(10):.0f})"

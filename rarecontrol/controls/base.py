@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError, StorageError
-from rarecontrol.problems.base import Problem, Remembered, Step, check_problem
+from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.functions import probe_points
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
+from rarecontrol.support.memory import Memory, Remembered
 from rarecontrol.support.modules import shallow_copy
 
-CONTROL_FORMAT = 1
+CONTROL_FORMAT = 2
 
 
 class Proposal(NamedTuple):
@@ -78,7 +80,12 @@ class Control(nn.Module, ABC):
         check_problem(problem)
         # Kept out of the module tree: the problem is no part of a control's state.
         self.__dict__["problem"] = problem
-        self._memory: dict[Any, Any] = {}
+        self._memory = Memory()
+
+    @classmethod
+    def ties_to_grid(cls, problem: Problem) -> bool:
+        """What `on_grid` would be for this problem."""
+        return cls.on_grid
 
     @abstractmethod
     def proposal(self, step: Step) -> Proposal:
@@ -88,7 +95,7 @@ class Control(nn.Module, ABC):
         """This control, acting on another problem of the same shape, such as another ε."""
         if problem is self.problem:
             return self
-        require_same_shape(shape_of(self.problem), problem, self.on_grid)
+        problem = on_grid_of(shape_of(self.problem), problem, self.on_grid)
         twin = shallow_copy(self)
         twin.__dict__["problem"] = problem
         for name, child in self.named_children():
@@ -100,15 +107,11 @@ class Control(nn.Module, ABC):
         """Cache what depends on this control and its problem, and not on a run's seed."""
         problem = self.problem
         with torch.no_grad():
-            x = probe_points(problem.sde.x0, 8, 0.5)
+            x = probe_points(problem.sde.x0, 8, 0.5, problem.scales)
             step = problem.step(problem.index(problem.steps // 2), x)
-            drive = x.new_ones(len(x), problem.sde.noise_dimension)
+            drive = x.new_full((len(x), problem.drives), (problem.eps / problem.dt) ** 0.5)
             signature = self.proposal(step).log_ratio(step, drive).cpu().numpy().tobytes()
-        key = problem.identity((name, problem.eps, signature))
-        if key not in self._memory:
-            self._memory[key] = compute()
-        result: Remembered = self._memory[key]
-        return result
+        return self._memory.recall(problem.identity((name, problem.eps, signature)), compute)
 
     def describe(self) -> dict[str, Any]:
         """Tensors and plain data from which `restore` rebuilds the control."""
@@ -151,10 +154,10 @@ class Potential(Control):
 
     def proposal(self, step: Step) -> Proposal:
         outlook = self.outlook(step)
-        return Proposal(step.sigma.transposed(outlook.momentum), outlook.scale, value=outlook.value)
+        return Proposal(step.steer(outlook.momentum), outlook.scale, value=outlook.value)
 
     def value(self, k: int, x: Tensor) -> Tensor:
-        """g at step k, from 0 to n."""
+        """g at the chain's states x of step k, from 0 to n."""
         if k == self.problem.steps:
             return self.problem.final_value(x)
         return self.outlook(self.problem.step(self.problem.index(k), x)).value
@@ -163,21 +166,33 @@ class Potential(Control):
     def forward(self, t: float, x: Any) -> Tensor:
         """g(t, x) at the step nearest to t, for states (..., d). g(0, x0) estimates Z."""
         states = torch.as_tensor(x, dtype=torch.float64, device=self.problem.device).clone()
-        k = round(float(t) / self.problem.dt)
+        rows = states.reshape(-1, self.problem.sde.dimension)
+        return self.value_at(float(t), rows).reshape(states.shape[:-1])
+
+    def value_at(self, t: float, position: Tensor) -> Tensor:
+        problem, k = self.problem, self.nearest_step(t)
+        state = problem.stepper.state(problem.sde, problem.index(k), position)
+        return self.value(k, state) - problem.unpaid(problem.index(k), position)
+
+    def nearest_step(self, t: float) -> int:
+        k = round(t / self.problem.dt)
         if not 0 <= k <= self.problem.steps:
             raise InputError(f"t must lie between 0 and the horizon; received {t!r}.")
-        rows = states.reshape(-1, self.problem.sde.dimension)
-        return self.value(k, rows).reshape(states.shape[:-1])
+        return k
 
 
 def pack(control: Control) -> dict[str, Any]:
     return {**control.describe(), "kind": control.kind}
 
 
-def unpack(problem: Problem, saved: dict[str, Any], network: nn.Module | None = None) -> Any:
+def kind_of(saved: dict[str, Any]) -> type[Control]:
     if saved["kind"] not in Control.kinds:
         raise StorageError(f"Unknown kind of control {saved['kind']!r}. Upgrade rarecontrol.")
-    return Control.kinds[saved["kind"]].restore(problem, saved, network)
+    return Control.kinds[saved["kind"]]
+
+
+def unpack(problem: Problem, saved: dict[str, Any], network: nn.Module | None = None) -> Any:
+    return kind_of(saved).restore(problem, saved, network)
 
 
 def shape_of(problem: Problem) -> dict[str, Any]:
@@ -187,14 +202,22 @@ def shape_of(problem: Problem) -> dict[str, Any]:
         "noise dimension": problem.sde.noise_dimension,
         "T": problem.horizon,
         "dt": problem.dt,
+        "scheme": problem.scheme,
     }
 
 
-def require_same_shape(built_for: dict[str, Any], problem: Problem, on_grid: bool) -> None:
+def on_grid_of(built_for: dict[str, Any], problem: Problem, tied: bool) -> Problem:
+    """The problem, if a control `built_for` this shape fits it. One that is `tied` to its grid
+    needs the same grid. A problem that has none takes the control's.
+    """
+    grid = built_for["dt"], built_for["scheme"]
+    if grid[0] is not None and not problem.has_grid and built_for["T"] == problem.horizon:
+        problem = problem.on_grid(grid[0], problem.scheme or grid[1])
     for name, actual in shape_of(problem).items():
-        if built_for[name] != actual and (on_grid or name != "dt"):
+        if built_for[name] != actual and (tied or name not in ("dt", "scheme")):
             raise InputError(
                 f"The control does not fit this problem: it was built for {name} = "
                 f"{built_for[name]}, and the problem has {name} = {actual}. Build or train a "
                 "control for this problem."
             )
+    return problem

@@ -1,14 +1,18 @@
 """g3: the value expanded to third order around the instanton."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
 from rarecontrol.errors import InputError
+from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.search import instantons
+from rarecontrol.instanton.starts import action_unit
 from rarecontrol.instanton.third_order import third_order
-from rarecontrol.problems.base import Problem, Step, check_problem
-from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import DiagonalScale, Scale, compose, dot, matvec
 
@@ -19,7 +23,8 @@ class Cubic(Quadratic):
     """g = g2 + ε η_k·z + c(z) Q_k[z, z, z]/6.
 
     The cut-off c = 1/(1 + |z/R|⁴) leaves the order alone, and hands over to g2 beyond the
-    radius R at which the cubic force would rival the others.
+    radius R at which the cubic force would rival the others. |z| counts each coordinate in its
+    own `units`.
     """
 
     kind = "g3"
@@ -28,6 +33,11 @@ class Cubic(Quadratic):
     cubic: Tensor
     correction: Tensor
     carry: Tensor
+    units: Tensor
+
+    def __init__(self, problem: Problem, tables: dict[str, Tensor], **options: Any) -> None:
+        # Format 1 has no units.
+        super().__init__(problem, {"units": torch.ones_like(problem.sde.x0)} | tables, **options)
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
@@ -43,8 +53,9 @@ class Cubic(Quadratic):
         z = self._next_deviation(step)
         force = 0.5 * matvec(self._curvature(self.cubic[1:][step.k], z), z)
         cut = self._cut_off(z).unsqueeze(-1)
-        fading = (4 / 3 * dot(force, z) * dot(z, z) / self.radius**4).unsqueeze(-1) * cut
-        extra = step.eps * self.correction[1:][step.k] + cut * (force - fading * z)
+        outward = z / (self.radius * self.units) ** 2
+        fading = (4 / 3 * dot(force, z) * dot(outward, z)).unsqueeze(-1) * cut
+        extra = step.eps * self.correction[1:][step.k] + cut * (force - fading * outward)
         return super().push(step) + matvec(self.carry[step.k].mT, extra)
 
     def scale(self, step: Step) -> Scale | None:
@@ -61,7 +72,8 @@ class Cubic(Quadratic):
         return matvec(self.carry[step.k], step.y - self.drifted[step.k])
 
     def _cut_off(self, z: Tensor) -> Tensor:
-        return 1 / (1 + (dot(z, z) / self.radius**2).square())
+        z = z / (self.radius * self.units)
+        return 1 / (1 + dot(z, z).square())
 
     @staticmethod
     def _curvature(cubic: Tensor, z: Tensor) -> Tensor:
@@ -71,11 +83,11 @@ class Cubic(Quadratic):
 @entry_point
 def g3(problem: Problem, twisted: bool = True) -> Cubic:
     """The third-order expansion of a free energy, in up to 8 dimensions."""
-    check_problem(problem)
+    problem = with_horizon_grid(problem)
     sde = problem.sde
-    if not isinstance(problem, FreeEnergy):
+    if problem.constraint is not None:
         raise InputError(f"g3 expands a FreeEnergy, not a {type(problem).__name__}. Use rc.g2.")
-    if max(sde.dimension, sde.noise_dimension) > LARGEST_DIMENSION:
+    if max(sde.dimension, problem.drives) > LARGEST_DIMENSION:
         raise InputError(
             f"g3 holds a d×d×d tensor at each step and allows dimension up to "
             f"{LARGEST_DIMENSION}; received {sde.dimension}. Use rc.g2 or rc.train."
@@ -87,10 +99,14 @@ def g3(problem: Problem, twisted: bool = True) -> Cubic:
     carry = (
         torch.eye(sde.dimension).to(sigma) + problem.dt * sigma @ sigma.mT @ tables["hessian_ahead"]
     )
+    spread = path.covariance().diagonal(dim1=-2, dim2=-1).amax(0)
+    units = torch.where(spread > 0, (spread * action_unit(problem)).sqrt(), problem.scales)
+    square = units[:, None] * units
+    scaled = path.momentum * units, path.hessian * square, cubic * square[..., None] * units
     first, second, third = (
-        float(table.flatten(1).norm(dim=1).max()) for table in (path.momentum, path.hessian, cubic)
+        float(table.flatten(1).norm(dim=1).max()) / action_unit(problem) for table in scaled
     )
     third = max(third, 1e-30)
     radius = max(second / third, (first / third) ** 0.5, 1e-30)
-    tables |= {"cubic": cubic, "correction": correction, "carry": carry}
+    tables |= {"cubic": cubic, "correction": correction, "carry": carry, "units": units}
     return Cubic(problem, tables, twisted=bool(twisted), tame=None, radius=radius)

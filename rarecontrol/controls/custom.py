@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from rarecontrol.controls.base import Control, Outlook, Potential
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, Step, check_problem
+from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point, value_and_gradient
 
@@ -44,10 +45,18 @@ class UserPotential(Potential):
         self.function, self.factor, self.offset = function, factor, offset
 
     def value(self, k: int, x: Tensor) -> Tensor:
-        return self._at(x.new_tensor(k * self.problem.dt), x)
+        problem, index = self.problem, self.problem.index(k)
+        position = problem.position(index, x)
+        return self._at(x.new_tensor(k * problem.dt), position) + problem.unpaid(index, position)
+
+    def value_at(self, t: float, position: Tensor) -> Tensor:
+        if self.problem.has_grid:
+            t = self.nearest_step(t) * self.problem.dt
+        return self._at(position.new_tensor(t), position)
 
     def outlook(self, step: Step) -> Outlook:
-        return Outlook(*value_and_gradient(lambda x: self._at(step.t, x), step.x), None)
+        value, slope = value_and_gradient(lambda x: self._at(step.t, x), step.position)
+        return Outlook(value + self.problem.unpaid(step.k, step.position), slope, None)
 
     def _at(self, t: Tensor, x: Tensor) -> Tensor:
         return self.offset + self.factor * self.function(t, x)

@@ -2,6 +2,7 @@
 
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
 from rarecontrol.controls.threshold import Threshold, threshold_tables
+from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.instanton.starts import action
@@ -27,4 +28,5 @@ def g2(problem: Problem, twisted: bool = False) -> Quadratic:
 
     `twisted` also gives each step its best covariance, which removes a variance of order dt.
     """
+    problem = with_horizon_grid(problem)
     return second_order(problem, instantons(problem)[0], bool(twisted), tamed=False)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.linear import diagonal_axes, matvec, stretch_and_shear
 
 
@@ -28,12 +29,10 @@ class Gridded(Control):
         super().__init__(problem)
         for name, value in (("table", table), ("to_grid", to_grid), ("origin", origin)):
             self.register_buffer(name, value.to(problem.device))
-        self.register_buffer(
-            "diagonals", diagonal_axes(problem.sde.noise_dimension).to(self.origin), False
-        )
+        self.register_buffer("diagonals", diagonal_axes(problem.drives).to(self.origin), False)
 
     def proposal(self, step: Step) -> Proposal:
-        m, (_, rows, columns, fields) = self.problem.sde.noise_dimension, self.table.shape
+        m, (_, rows, columns, fields) = self.problem.drives, self.table.shape
         place = (matvec(self.to_grid, step.x) + self.origin).nan_to_num(0, 0, 0).clamp(-1, 1)
         flat = self.table.reshape(-1, fields)
         corners = [(step.k * (rows * columns), torch.ones_like(place[..., 0]))]

@@ -4,9 +4,11 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Outlook, Proposal
 from rarecontrol.controls.tabulated import Tabulated
+from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
 
@@ -21,7 +23,7 @@ class Linear(Tabulated):
     value_to_go: Tensor
 
     def proposal(self, step: Step) -> Proposal:
-        return Proposal(step.sigma.transposed(self.momentum[1:][step.k]))
+        return Proposal(step.steer(self.momentum[1:][step.k]))
 
     def outlook(self, step: Step) -> Outlook:
         momentum = self.momentum[1:][step.k].expand_as(step.x)
@@ -38,4 +40,5 @@ def linear_tables(path: Instanton) -> dict[str, Tensor]:
 @entry_point
 def g1(problem: Problem) -> Linear:
     """The instanton's own push, without feedback."""
+    problem = with_horizon_grid(problem)
     return Linear(problem, linear_tables(instantons(problem)[0]))

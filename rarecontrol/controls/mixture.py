@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from rarecontrol.controls.base import Outlook, Potential, pack, unpack
 from rarecontrol.controls.expansions import second_order
 from rarecontrol.controls.quadratic import Quadratic
+from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.search import instantons
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import AxisScale, ChosenScale, compose, dot, matvec
 
@@ -96,6 +98,7 @@ def mixture(problem: Problem, twisted: bool = True) -> Mixture:
 
     A continuous family of instantons is refused by name: no finite mixture covers it.
     """
+    problem = with_horizon_grid(problem)
     best, *others = instantons(problem)
     floor = best.log_mass(problem.eps) + math.log(LEAST_SHARE)
     paths = [best, *(p for p in others if p.regular and p.log_mass(problem.eps) > floor)]
@@ -104,6 +107,8 @@ def mixture(problem: Problem, twisted: bool = True) -> Mixture:
     covariances = torch.stack([path.covariance() for path in paths])
     # Σ is singular at the start, and wherever the noise has not reached yet.
     sizes = covariances.diagonal(dim1=-2, dim2=-1).mean(0)
-    ridge = 1e-3 * sizes + 1e-9 * sizes.amax(0) + 1e-30
+    widest = sizes.amax(0)
+    ridge = 1e-3 * sizes + 1e-9 * widest.where(widest > 0, problem.scales**2 / problem.eps)
     factors = torch.linalg.cholesky(covariances + torch.diag_embed(ridge))
-    return Mixture(problem, branches, torch.linalg.inv(factors))
+    identity = torch.eye(len(widest)).to(factors)
+    return Mixture(problem, branches, torch.linalg.solve_triangular(factors, identity, upper=False))

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Outlook, Potential, pack, unpack
 from rarecontrol.controls.field import Field
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.errors import InputError
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.linear import Scale, compose, diagonal_axes, stretch_and_shear
 
 CLOCK_FEATURES = 7
@@ -23,9 +25,9 @@ def twist_count(noise_dimension: int) -> int:
 
 
 class Neural(Potential):
-    """g(t, x) = base(t, x) + W(t, x + dt b) + c(t).
+    """g(t, x) = base(t, x) + W(t, y) + c(t).
 
-    W is read after the drift has acted, because there the best shift is exactly σᵀ∇W, at any
+    W is read at y, after the drift has acted, where the best shift is exactly σᵀ∇W at any
     dt. The time-only part c is fitted to sampled weights. Trained for several noise strengths
     `eps`, the network reads ε too, and c is interpolated. `dt` is the step that it learned on.
     """
@@ -46,9 +48,9 @@ class Neural(Potential):
         dt: float,
     ) -> None:
         super().__init__(problem)
-        x0, m = problem.sde.x0, problem.sde.noise_dimension
+        x0, m = problem.sde.x0, problem.drives
         self.base, self.field, self.twisted = base, field, twisted
-        self.eps, self.dt, self.on_grid = sorted(eps), dt, not problem.stops_early
+        self.eps, self.dt, self.on_grid = sorted(eps), dt, self.ties_to_grid(problem)
         self.register_buffer("diagonals", diagonal_axes(m).to(x0))
         self.register_buffer("eps_nodes", x0.new_tensor(self.eps))
         self.register_buffer(
@@ -57,6 +59,20 @@ class Neural(Potential):
         times = problem.indices(len(self.offsets))[:, 0].to(x0) * problem.dt
         self.register_buffer("clock", self._clock(times).float())
         self.cost = 15 + 20 * field.design.local * len(x0) ** 0.25 + (base.cost if base else 0)
+
+    @classmethod
+    def ties_to_grid(cls, problem: Problem) -> bool:
+        """Stopped paths are learned on a coarser grid than they are sampled on."""
+        return not problem.stops_early
+
+    def on(self, problem: Problem) -> Self:
+        twin = super().on(problem)
+        if twin.problem.drives != self.problem.drives:
+            raise InputError(
+                f"The control does not fit this problem: it was trained for the "
+                f"{self.problem.scheme} scheme, whose steps have other drives. Train it again."
+            )
+        return twin
 
     def outlook(self, step: Step, twisted: bool | None = None) -> Outlook:
         value, momentum, twists = self.field(self._features(step), step.t, step.y, step.k)
@@ -91,7 +107,7 @@ class Neural(Potential):
 
     def _twist(self, outputs: Tensor, dt: float) -> Scale | None:
         # The best twist is of order dt, whatever the grid that the control is used on.
-        logs, m = 0.08 * dt / self.dt * outputs, self.problem.sde.noise_dimension
+        logs, m = 0.08 * dt / self.dt * outputs, self.problem.drives
         limit = torch.where(logs > 0, _WIDEST, _NARROWEST)
         if logs.shape[-1] > m:
             limit = torch.cat([limit[..., :m], torch.full_like(limit[..., m:], _LARGEST_SHEAR)], -1)

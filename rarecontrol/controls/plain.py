@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Outlook, Potential, Proposal
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 
 
 class Plain(Potential):

@@ -1,5 +1,7 @@
 """g2: the value expanded to second order around the instanton."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,8 @@ from rarecontrol.controls.base import Outlook, Proposal
 from rarecontrol.controls.linear import linear_tables
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.instanton.path import Instanton
-from rarecontrol.problems.base import Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.linear import MatrixScale, Scale, dot, matvec
 
 
@@ -15,8 +18,8 @@ class Quadratic(Tabulated):
     """g = V_k + ε·slope_k + θ_k·z + ½ z·K_k z, with z = x − φ_k.
 
     Plain, step k adds the drift D(θ' + K' z). `twisted`, it draws from the best Gaussian for
-    this g: with y = x + dt b, the shift is σᵀ(θ' + M (y − y_k)) for M = K'(I − dt D K')⁻¹, and
-    the covariance is (I − dt σᵀK'σ)⁻¹.
+    this g: with y where the drift leads, the shift is σᵀ(θ' + M (y − y_k)) for
+    M = K'(I − dt D K')⁻¹, and the covariance is (I − dt σᵀK'σ)⁻¹.
 
     With `tame` set, the quadratic term grows only linearly once it exceeds about that size,
     so its force stays bounded. Near the instanton that changes g at sixth order.
@@ -34,13 +37,19 @@ class Quadratic(Tabulated):
     hessian_ahead: Tensor
     factor: Tensor
     inverse_factor: Tensor
+    log_det: Tensor
+
+    def __init__(self, problem: Problem, tables: dict[str, Tensor], **options: Any) -> None:
+        super().__init__(problem, tables, **options)
+        log_det = -self.inverse_factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self.register_buffer("log_det", log_det, persistent=False)
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.tame is None
 
     def proposal(self, step: Step) -> Proposal:
-        return Proposal(step.sigma.transposed(self.push(step)), self.scale(step))
+        return Proposal(step.steer(self.push(step)), self.scale(step))
 
     def outlook(self, step: Step) -> Outlook:
         return Outlook(self.value(step.k, step.x), self.push(step), self.scale(step))
@@ -69,9 +78,7 @@ class Quadratic(Tabulated):
         if not self.twisted:
             return None
         k = step.k
-        return MatrixScale(
-            self.factor[k], self.inverse_factor[k], self.slope_to_go[k] - self.slope_to_go[1:][k]
-        )
+        return MatrixScale(self.factor[k], self.inverse_factor[k], self.log_det[k])
 
     def _excess(self, bend: Tensor) -> Tensor:
         return (bend / (10 * self.problem.sde.eps_tensor + (self.tame or 0.0))).square()

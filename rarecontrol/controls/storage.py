@@ -1,9 +1,11 @@
 """Reads saved controls."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
-from rarecontrol.controls.base import CONTROL_FORMAT, Control, require_same_shape, unpack
+from rarecontrol.controls.base import CONTROL_FORMAT, Control, kind_of, on_grid_of, unpack
 from rarecontrol.errors import InputError, StorageError, summarize
 from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.support.calculus import entry_point
@@ -16,7 +18,7 @@ def load(
 ) -> Control:
     """Read what `control.save` wrote. Nothing in the file is run as code.
 
-    The problem must have the same shape and time grid; ε may differ.
+    The problem must have the same shape, and the same time grid or none; ε may differ.
 
     Args:
         network: for a control trained with your own module, a fresh one of that design.
@@ -25,9 +27,10 @@ def load(
     check_problem(problem)
     saved = load_tensors(path, "saved control", CONTROL_FORMAT)
     try:
-        require_same_shape(saved["shape"], problem, on_grid=not problem.stops_early)
-        then, now = saved["fingerprint"], problem.fingerprint().cpu()
-        if strict and not (then.shape == now.shape and torch.allclose(then, now, 1e-5, 1e-7)):
+        # Format 1 knew only Euler's scheme.
+        shape = {"scheme": "euler"} | saved["shape"]
+        problem = on_grid_of(shape, problem, kind_of(saved["control"]).ties_to_grid(problem))
+        if strict and not same_fingerprint(saved, problem):
             raise InputError(
                 f"The control in {path} does not fit this problem: it was built for another start, "
                 "drift, noise or reward. Pass strict=False to use it all the same."
@@ -39,3 +42,10 @@ def load(
             "Restore it from a copy, or train again."
         ) from error
     return control
+
+
+def same_fingerprint(saved: dict[str, Any], problem: Problem) -> bool:
+    """Format 1 allowed an absolute difference, which hides any change in small units."""
+    then, now = saved["fingerprint"], problem.fingerprint().cpu()
+    slack = 1e-7 if saved["format"] == 1 else 1e-7 * min(1.0, float(then.abs().median()))
+    return bool(then.shape == now.shape and torch.allclose(then, now, 1e-5, slack))

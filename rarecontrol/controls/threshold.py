@@ -8,8 +8,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Outlook, Potential, Proposal
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
 from rarecontrol.instanton.path import Instanton
-from rarecontrol.problems.base import Step
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import gradient, jacobian, tracked
 from rarecontrol.support.linear import AxisScale, compose, dot, matvec
 
@@ -73,12 +72,12 @@ class Threshold(Quadratic):
 
 def threshold_tables(path: Instanton) -> dict[str, Tensor]:
     problem = path.objective.problem
-    assert isinstance(problem, TailProbability)
+    assert problem.constraint is not None
     tables = quadratic_tables(path)
     normal, spread = path.margin()
     with torch.enable_grad():
         end = tracked(path.states[-1:])
-        curvatures = [jacobian(gradient(problem.level.height(end), end, graph=True), end)[0]]
+        curvatures = [jacobian(gradient(problem.constraint(end), end, graph=True), end)[0]]
     for matrix in path.closed_loop.flip(0):
         curvatures.append(matrix.mT @ curvatures[-1] @ matrix)
     sigma = problem.step(problem.indices()[:, 0], path.states[:-1]).sigma

@@ -10,7 +10,8 @@ from rarecontrol.controls.base import Control, Proposal
 from rarecontrol.controls.custom import scalar_field
 from rarecontrol.controls.field import Field
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point, value_and_gradient
 
 
@@ -32,7 +33,7 @@ class ControlVariate(Control):
         """φ(t, x) and its gradient."""
 
     def proposal(self, step: Step) -> Proposal:
-        return Proposal(integrand=step.sigma.transposed(self.guess(step.t, step.x)[1]))
+        return Proposal(integrand=step.sigma.transposed(self.guess(step.t, step.position)[1]))
 
 
 class UserVariate(ControlVariate):

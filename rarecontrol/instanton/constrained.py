@@ -1,23 +1,26 @@
 """The cheapest paths that end on {h = 0}: a penalty to find them, multipliers to finish."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+from torch import Tensor
+
 from rarecontrol.errors import InstantonError
-from rarecontrol.instanton.newton import Ascent, ascend, same_path
+from rarecontrol.instanton.newton import Ascent, ascend, rest_drive, same_path
 from rarecontrol.instanton.objective import Bonus, Objective, roll_out
 from rarecontrol.instanton.path import Instanton, expand
 from rarecontrol.instanton.rounds import Findings, explore
-from rarecontrol.instanton.starts import action, trial_drives, varied_starts
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.instanton.starts import action, action_unit, trial_drives, varied_starts
+from rarecontrol.problems.base import Problem
 
 
 class NotRareError(InstantonError):
     """The event happens without any noise."""
 
 
-def constrained_optima(problem: TailProbability, bonus: Bonus | None = None) -> Findings:
-    height = problem.level.height
-    drives = trial_drives(Objective(problem, height))
+def constrained_optima(problem: Problem, bonus: Bonus | None = None) -> Findings:
+    height = _height(problem)
+    drives = trial_drives(Objective(problem, height), action_unit(problem))
     heights = height(roll_out(problem, drives)[0][-1])
     if heights[0] >= 0:
         raise NotRareError(
@@ -47,24 +50,29 @@ def constrained_optima(problem: TailProbability, bonus: Bonus | None = None) -> 
             # The penalty lets a path stop short, and so flatters its value.
             gap = min(0.0, float(height(ascent.states[-1])))
             leads.append(replace(ascent, value=ascent.value - penalty * gap**2))
-        elif not any(same_path(other.drive, path.drive) for other in found):
+        elif not any(same_path(other.drive, path.drive, rest_drive(problem)) for other in found):
             found.append(path)
     return Findings(sorted(found, key=lambda path: -path.value), leads, complete)
 
 
+def _height(problem: Problem) -> Callable[[Tensor], Tensor]:
+    assert problem.constraint is not None
+    return problem.constraint
+
+
 def _lagrangian(
-    problem: TailProbability, multiplier: float, penalty: float, bonus: Bonus | None
+    problem: Problem, multiplier: float, penalty: float, bonus: Bonus | None
 ) -> Objective:
-    height = problem.level.height
+    height = _height(problem)
     return Objective(problem, lambda x: (multiplier - 0.5 * penalty * height(x)) * height(x), bonus)
 
 
 def _meet_constraint(
-    problem: TailProbability, ascent: Ascent, penalty: float, bonus: Bonus | None
+    problem: Problem, ascent: Ascent, penalty: float, bonus: Bonus | None
 ) -> Instanton | None:
     multiplier = 0.0
     for attempt in range(25):
-        gap = float(problem.level.height(ascent.states[-1]))
+        gap = float(_height(problem)(ascent.states[-1]))
         multiplier -= penalty * gap
         cost = float(action(problem, ascent.drive))
         if abs(multiplier * gap) < 1e-9 * cost:

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.riccati import sweep
+from rarecontrol.instanton.starts import action_unit
+from rarecontrol.problems.base import Problem
 
 _DAMPING_LADDER = (1e-2, 0.3, 4.0)
 _STEP_LENGTHS = (1.0, 0.3)
 _RUNAWAY = 1e10
 _PATIENCE = 60
+# A step that multiplies a deviation by more than these is beyond its stable range.
+_STABLE_FACTORS = (-1.5, 4.5)
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,17 @@ def ascend(
     objective: Objective, drive: Tensor, tolerance: float = 1e-10, iterations: int = 300
 ) -> list[Ascent]:
     """Climb from each drive of (steps, starts, m). Starts that meet are merged. Best first."""
-    problem = objective.problem
+    problem, unit = objective.problem, action_unit(objective.problem)
     states, drive = roll_out(problem, drive)
     value = objective.value(states, drive)
     gains = drive.new_zeros(*drive.shape, states.shape[-1])
     damping = torch.full_like(value, 0.1)
-    limit = _RUNAWAY * (1 + float(value.nan_to_num(0, 0, 0).abs().min()))
+    limit = _RUNAWAY * (unit + float(value.nan_to_num(0, 0, 0).abs().min()))
     ended: list[Ascent] = []
+    rest = rest_drive(problem)
     keep = value.isfinite()
     for iteration in range(iterations + 1):
-        keep &= _distinct(drive, value, ended)
+        keep &= _distinct(drive, value, ended, rest)
         if iteration == _PATIENCE:
             # What still moves is creeping along a flat valley, often the same one.
             keep &= torch.where(keep, value, -torch.inf).argsort(descending=True).argsort() < 2
@@ -50,11 +55,12 @@ def ascend(
         value, damping = value[keep], damping[keep]
         local = objective.derivatives(states, drive, gains)
         size = (problem.dt * drive.square().sum((0, -1))).sqrt()
-        residual = local.residual / (size + 1e-3)
+        residual = local.residual / (size + 1e-3 * unit**0.5)
         stuck = (damping > 1e8) | (value > limit) | (iteration == iterations)
         done = (residual < tolerance) | stuck
-        # Beyond its stable range an Euler step amplifies x, and any reward can be had.
-        stable = local.transition.diagonal(dim1=-2, dim2=-1).amin((0, -1)) > -1.5
+        # Beyond its stable range a step amplifies x, and any reward can be had.
+        factors = local.transition[..., : states.shape[-1]].diagonal(dim1=-2, dim2=-1)
+        stable = ((_STABLE_FACTORS[0] < factors) & (factors < _STABLE_FACTORS[1])).all(-1).all(0)
         stable |= (value <= limit) & (iteration == 0)
         for i in (done & stable).nonzero().flatten().tolist():
             converged = bool(residual[i] < tolerance**0.5)
@@ -72,7 +78,7 @@ def ascend(
         scores = objective.value(trial, used).view(len(lengths), *ladder.shape)
         scores = torch.where(model.broken_at < 0, scores, -torch.inf).flatten(0, 1)
         # At the end all gains are below rounding; the boldest step then still converges.
-        scores[0] += 1e-13 * (1 + value.abs())
+        scores[0] += 1e-13 * (unit + value.abs())
         best, pick = scores.max(0)
         better = best > value
         starts = torch.arange(len(value), device=value.device)
@@ -88,16 +94,21 @@ def ascend(
     return sorted(ended, key=lambda ascent: -ascent.value)
 
 
-def same_path(first: Tensor, second: Tensor) -> bool:
+def rest_drive(problem: Problem) -> float:
+    """The norm below which a drive (steps, m) is zero, up to the solver's error."""
+    return 1e-9 * (action_unit(problem) / problem.dt) ** 0.5
+
+
+def same_path(first: Tensor, second: Tensor, rest: float) -> bool:
     """Whether two drives (steps, m) are one optimum, up to the solver's error."""
-    return bool((first - second).norm() <= 0.02 * first.norm() + 1e-9)
+    return bool((first - second).norm() <= 0.02 * first.norm() + rest)
 
 
-def _distinct(drive: Tensor, value: Tensor, ended: list[Ascent]) -> Tensor:
+def _distinct(drive: Tensor, value: Tensor, ended: list[Ascent], rest: float) -> Tensor:
     seen = [ascent.drive for ascent in ended if ascent.converged]
     keep = torch.zeros_like(value, dtype=torch.bool)
     for i in value.argsort(descending=True).tolist():
-        if not any(same_path(other, drive[:, i]) for other in seen):
+        if not any(same_path(other, drive[:, i], rest) for other in seen):
             keep[i] = True
             seen.append(drive[:, i])
     return keep

@@ -1,4 +1,4 @@
-"""A deterministic control problem on the Euler chain, with derivatives batched over time.
+"""A deterministic control problem on a chain, with derivatives batched over time.
 
 Arrays are laid out (steps, ..., size). The unknown is the drive v, so σ is never inverted.
 """
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import gradient, jacobian, tracked
 from rarecontrol.support.linear import dot, matvec
 
@@ -53,10 +54,18 @@ class Objective:
 
     def stage(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """F and r at all steps, from w = (x, v) of shape (n, paths, d + m)."""
-        sde = self.problem.sde
-        x, drive = point.split([sde.dimension, sde.noise_dimension], -1)
-        step = self.problem.step(self.problem.indices(), x)
-        return step.after(drive), self.reward(step, drive)
+        step, drive = self._steps(point)
+        return step.skeleton(drive), self.reward(step, drive)
+
+    def ito_shift(self, point: Tensor) -> Tensor:
+        """∂F/∂ε at the same w: zero, unless the scheme adds Itô's correction to the drift."""
+        step, drive = self._steps(point)
+        return (step.after(drive) - step.skeleton(drive)) / step.eps
+
+    def _steps(self, point: Tensor) -> tuple[Step, Tensor]:
+        problem = self.problem
+        x, drive = point.split([problem.sde.dimension, problem.drives], -1)
+        return problem.step(problem.indices(), x), drive
 
     @torch.enable_grad()
     def derivatives(self, states: Tensor, drive: Tensor, gains: Tensor) -> Derivatives:
@@ -92,15 +101,22 @@ class Objective:
 
 
 def roll_out(
-    problem: Problem, drive: Tensor, feedback: tuple[Tensor, Tensor] | None = None
+    problem: Problem,
+    drive: Tensor,
+    feedback: tuple[Tensor, Tensor] | None = None,
+    noisy: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The states and drives under v_k + G_k (x − φ_k), for `feedback` = (φ, G)."""
+    """The states and drives under v_k + G_k (x − φ_k), for `feedback` = (φ, G).
+
+    They follow the chain itself if the drives are `noisy`, and else its limit as ε → 0.
+    """
     x = problem.sde.x0.expand(*drive.shape[1:-1], -1)
     states, drives = [x], []
     for j, (k, v) in enumerate(zip(problem.indices(), drive, strict=True)):
         if feedback is not None:
             v = v + matvec(feedback[1][j], x - feedback[0][j])
-        x = problem.step(k, x).after(v)
+        step = problem.step(k, x)
+        x = step.after(v) if noisy else step.skeleton(v)
         states.append(x)
         drives.append(v)
     return torch.stack(states), torch.stack(drives)

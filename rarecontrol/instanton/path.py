@@ -10,6 +10,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.newton import Ascent
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.riccati import sweep
+from rarecontrol.support.linear import dot
 
 # Below this, relative to the noise's own cost, a direction in path space counts as free.
 FLAT = 1e-5
@@ -33,6 +34,7 @@ class Instanton:
     gains: Tensor  # (n, m, d)
     stiffness: Tensor  # (n, m, m)
     closed_loop: Tensor  # how a deviation is carried over one step, (n, d, d)
+    ito_gain: Tensor  # what the scheme's Itô correction adds to the slope in each step, (n,)
     residual: float
     conjugate_time: float | None
     in_family: bool
@@ -62,9 +64,9 @@ class Instanton:
 
     @property
     def slope_to_go(self) -> Tensor:
-        """−½ Σ log det(stiffness) over the steps from k on, (n + 1,)."""
+        """Σ (Itô's gain − ½ log det stiffness) over the steps from k on, (n + 1,)."""
         self.require_regular()
-        return sum_to_go(-0.5 * torch.logdet(self.stiffness))
+        return sum_to_go(self.ito_gain - 0.5 * torch.logdet(self.stiffness))
 
     @property
     def slope(self) -> float:
@@ -104,6 +106,10 @@ class Instanton:
         width = 0.0 if self.multiplier is None else 0.5 * math.log(eps / (2 * math.pi))
         return self.value / eps + self._log_prefactor() + width
 
+    def rough_log_mass(self, eps: float) -> float:
+        """A flat optimum has no Laplace prefactor, and counts by its exponent alone."""
+        return self.log_mass(eps) if self.regular else self.value / eps
+
     def _log_prefactor(self) -> float:
         if self.multiplier is None:
             return self.slope
@@ -122,6 +128,7 @@ def expand(objective: Objective, ascent: Ascent, multiplier: float | None = None
     model = sweep(local, dt, states.new_tensor([[0.0], [-FLAT], [FLAT]]))
     plain, stricter, looser = model.broken_at[:, 0].tolist()
     gains, transition = model.gains[:, 0, 0], local.transition[:, 0]
+    ito_shift = objective.ito_shift(torch.cat([states[:-1], drive], -1))
     return Instanton(
         objective=objective,
         states=ascent.states.clone(),
@@ -133,6 +140,7 @@ def expand(objective: Objective, ascent: Ascent, multiplier: float | None = None
         gains=gains.clone(),
         stiffness=model.stiffness[:, 0, 0].clone(),
         closed_loop=transition[..., :d] + transition[..., d:] @ gains,
+        ito_gain=dot(local.momentum[1:], ito_shift)[:, 0],
         residual=ascent.residual,
         conjugate_time=None if plain < 0 else plain * dt,
         in_family=stricter >= 0 > looser,

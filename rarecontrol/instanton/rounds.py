@@ -2,10 +2,16 @@
 
 from typing import NamedTuple
 
-from rarecontrol.instanton.newton import Ascent, ascend, same_path
+from rarecontrol.instanton.newton import Ascent, ascend, rest_drive, same_path
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
-from rarecontrol.instanton.starts import action, start_count, trial_drives, varied_starts
+from rarecontrol.instanton.starts import (
+    action,
+    action_unit,
+    start_count,
+    trial_drives,
+    varied_starts,
+)
 
 _MOST_ROUNDS = 6
 # An optimum rivals the best when it loses less than this share of the best one's action.
@@ -23,13 +29,14 @@ class Findings(NamedTuple):
 def explore(objective: Objective, tolerance: float) -> tuple[list[Ascent], bool]:
     """Where all starts ended, best first, and whether more rounds would add nothing."""
     problem, ascents = objective.problem, list[Ascent]()
+    unit, rest = action_unit(problem), rest_drive(problem)
     for number in range(_MOST_ROUNDS):
-        trials = trial_drives(objective, round_number=number)
+        trials = trial_drives(objective, unit, round_number=number)
         known = [ascent.states for ascent in ascents]
         fresh = ascend(
             objective, varied_starts(objective, trials, start_count(problem), known), tolerance
         )
-        fresh = [a for a in fresh if not any(same_path(b.drive, a.drive) for b in ascents)]
+        fresh = [a for a in fresh if not any(same_path(b.drive, a.drive, rest) for b in ascents)]
         ascents = sorted(ascents + fresh, key=lambda ascent: -ascent.value)
         if not ascents or not ascents[0].converged:
             return ascents, True

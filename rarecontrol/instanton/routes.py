@@ -25,8 +25,8 @@ class Route:
 
     states: Tensor
     drive: Tensor
-    value: float
     gains: Tensor | None = None
+    value: float = math.nan
     stiffness: Tensor | None = None
     in_family: bool = False
 
@@ -39,11 +39,11 @@ class Route:
             self.states.T[None], steps + 1, mode="linear", align_corners=True
         )[0].T
         gains = None if self.gains is None else self.gains[k]
-        return Route(states, self.drive[k], self.value, gains, None, self.in_family)
+        return Route(states, self.drive[k], gains, self.value, None, self.in_family)
 
     def follow(self, problem: Problem, noise: Tensor) -> tuple[Tensor, Tensor]:
         feedback = None if self.gains is None else (self.states[:, None], self.gains[:, None])
-        return roll_out(problem, self.drive[:, None] + noise, feedback)
+        return roll_out(problem, self.drive[:, None] + noise, feedback, noisy=True)
 
     def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
         """Fixed random paths around the route: their states, drives and log dP/dQ."""
@@ -59,17 +59,17 @@ class Route:
 
 def routes(problem: Problem) -> tuple[list[Route], bool]:
     """The instantons and leads of a fixed horizon, best first, and whether the list is complete."""
-    most = int(AFFORDABLE / (problem.sde.dimension + problem.sde.noise_dimension) ** 2)
+    most = int(AFFORDABLE / (problem.sde.dimension + problem.drives) ** 2)
     coarse = problem
     if problem.steps > min(most, _FINE_STEPS) and not searched(problem):
         if most < _FEWEST_STEPS:
             raise InstantonError("the problem is too large")
         coarse = problem.with_dt(problem.steps * problem.dt / min(most, _COARSE_STEPS))
     found = findings(coarse)
-    every = [Route(lead.states, lead.drive, lead.value) for lead in found.leads]
+    every = [Route(lead.states, lead.drive, None, lead.value) for lead in found.leads]
     for path in found.instantons:
         gains, stiffness = (path.gains, path.stiffness) if path.regular else (None, None)
-        every.append(Route(path.states, path.drive, path.value, gains, stiffness, path.in_family))
+        every.append(Route(path.states, path.drive, gains, path.value, stiffness, path.in_family))
     if not every:
         raise InstantonError("their search found no path")
     every.sort(key=lambda route: -route.value)
@@ -78,15 +78,14 @@ def routes(problem: Problem) -> tuple[list[Route], bool]:
 
 def exit_routes(problem: StoppedProblem, duration: float) -> list[Route]:
     """The routes of being in the target after about `duration`, each up to its arrival."""
-    duration = 2.0 ** math.floor(math.log2(min(duration, 20 * _EXIT_STEPS * problem.dt)))
-    steps = max(1, int(duration / problem.dt))
+    # Rounded, so that runs of about the same length share one search.
+    steps = 2 ** math.floor(math.log2(min(max(duration / problem.dt, 1), 20 * _EXIT_STEPS)))
     target, *avoided = problem.levels
 
     def search() -> list[Route]:
         horizon = steps * problem.dt
-        coarse = TailProbability(
-            problem.sde, target.height, horizon, horizon / min(steps, _EXIT_STEPS)
-        )
+        dt = horizon / min(steps, _EXIT_STEPS)
+        coarse = TailProbability(problem.sde, target.height, horizon, dt, scheme=problem.scheme)
         return [route.on_grid(steps) for route in routes(coarse)[0]]
 
     fine, exits = problem.with_horizon(steps), []
@@ -94,7 +93,7 @@ def exit_routes(problem: StoppedProblem, duration: float) -> list[Route]:
         states, drive = route.follow(fine, torch.zeros_like(route.drive[:, None]))
         value = float(Objective(fine, problem.target_value).value(states, drive))
         if math.isfinite(value) and not any((h.height(states) >= 0).any() for h in avoided):
-            exits.append(Route(states[:, 0], drive[:, 0], value))
+            exits.append(Route(states[:, 0], drive[:, 0], None, value))
     if not exits:
         raise InstantonError("no route avoids the other set")
     return exits

@@ -1,19 +1,16 @@
-"""The global search for instantons, and the estimate that needs no sampling."""
+"""The global search for instantons."""
 
 import math
 import warnings
-from dataclasses import dataclass, replace
-
-import torch
+from dataclasses import replace
 
 from rarecontrol.errors import InputError, InstantonError, RareControlWarning
 from rarecontrol.instanton.constrained import constrained_optima
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
 from rarecontrol.instanton.rounds import Findings, explore
-from rarecontrol.instanton.starts import start_count
+from rarecontrol.instanton.starts import action_unit, start_count
 from rarecontrol.problems.base import Problem, check_problem
-from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.threads import one_thread_an_operation
@@ -30,7 +27,7 @@ def instantons(problem: Problem) -> list[Instanton]:
     """The distinct local optima that the search finds, best first."""
     found = findings(problem)
     best = found.instantons[0].value if found.instantons else -math.inf
-    if found.leads and found.leads[0].value > best + 1e-6:
+    if found.leads and found.leads[0].value > best + 1e-6 * action_unit(problem):
         lead = found.leads[0]
         raise InstantonError(
             f"The instanton search did not converge: its best path, of value {lead.value:.6g}, has "
@@ -45,14 +42,22 @@ def instantons(problem: Problem) -> list[Instanton]:
     return found.instantons
 
 
-def findings(problem: Problem) -> Findings:
-    """Everything that the search found. It runs once for a problem, whatever its ε."""
+def require_horizon(problem: Problem) -> None:
     check_problem(problem)
-    if problem.stops_early:
+    if not has_instantons(problem):
         raise InputError(
             f"Instanton controls need a fixed horizon, and {type(problem).__name__} stops its "
             "paths early. Use rc.train or rc.subsolution."
         )
+
+
+def has_instantons(problem: Problem) -> bool:
+    return not problem.stops_early
+
+
+def findings(problem: Problem) -> Findings:
+    """Everything that the search found. It runs once for a grid, whatever its ε."""
+    require_horizon(problem)
 
     def attempt() -> Findings | InstantonError:
         try:
@@ -71,22 +76,20 @@ def searched(problem: Problem) -> bool:
 
 
 def search_is_cheap(problem: Problem) -> bool:
-    """Whether the search is worth running unasked."""
-    width = problem.sde.dimension + problem.sde.noise_dimension
-    return problem.steps <= 20_000 and problem.steps * width**2 <= AFFORDABLE
+    """Whether the search applies, and is worth running unasked."""
+    width = problem.sde.dimension + problem.drives
+    return has_instantons(problem) and problem.steps <= min(20_000, AFFORDABLE / width**2)
 
 
 @entry_point
 @one_thread_an_operation()
 def _search(problem: Problem) -> Findings:
-    width = problem.sde.dimension + problem.sde.noise_dimension
+    width = problem.sde.dimension + problem.drives
     size = 8 * problem.steps * (12 * start_count(problem) * width**2 + 2000 * width)
     checks.fits_in_memory(
         "The instanton search", size, "Use a larger dt, or train with base='none'."
     )
-    found = (
-        constrained_optima(problem) if isinstance(problem, TailProbability) else _optima(problem)
-    )
+    found = _optima(problem) if problem.constraint is None else constrained_optima(problem)
     best, others = found.instantons[:1], found.instantons[1:]
     return found._replace(instantons=best + [p for p in others if p.regular or p.in_family])
 
@@ -111,44 +114,3 @@ def _optima(problem: Problem) -> Findings:
         ascents[0] = replace(ascents[0], converged=True)
     paths = [expand(objective, ascent) for ascent in ascents if ascent.converged]
     return Findings(paths, [ascent for ascent in ascents if not ascent.converged], complete)
-
-
-@dataclass(frozen=True)
-class Asymptotics:
-    """The small-noise estimate of a problem.
-
-    Attributes:
-        log_value: Laplace's estimate of log A at the problem's ε, summed over the instantons.
-        Z0: the limit of ε log A. For a probability it is minus the action.
-        slope: Z ≈ Z0 + ε·slope, from the best instanton alone.
-        prefactor: C in A ≈ C exp(Z0/ε), or in P ≈ √(ε/2π) C exp(Z0/ε), for the best instanton.
-        paths: the instantons, best first, (count, steps + 1, d).
-        shares: each instanton's part of the estimate.
-    """
-
-    log_value: float
-    Z0: float
-    slope: float
-    prefactor: float
-    paths: torch.Tensor
-    shares: tuple[float, ...]
-
-    @property
-    def action(self) -> float:
-        return -self.Z0
-
-
-@entry_point
-def asymptotics(problem: Problem) -> Asymptotics:
-    """Estimate a fixed-horizon quantity from its instantons, without sampling."""
-    best, *others = instantons(problem)
-    paths = [best, *(path for path in others if path.regular)]
-    masses = torch.tensor([path.log_mass(problem.eps) for path in paths], dtype=torch.float64)
-    return Asymptotics(
-        log_value=float(masses.logsumexp(0)),
-        Z0=best.value,
-        slope=best.slope,
-        prefactor=best.prefactor,
-        paths=torch.stack([path.states for path in paths]),
-        shares=tuple(masses.softmax(0).tolist()),
-    )

@@ -1,5 +1,6 @@
 """First guesses for the search: many pushes of many sizes, thinned to a varied few."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -12,11 +13,17 @@ from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot
 
 _WINDOWS = ((0.0, 1.0), (0.5, 1.0), (0.8, 1.0), (0.0, 0.4), (0.3, 0.7))
+# Trial actions reach this many decades to each side of the problem's own unit.
+_DECADES = 4
+# The unit itself is looked for in windows of this many decades, the first of them around ε.
+_WINDOW_DECADES, _MOST_WINDOWS = 20, 4
+# A drift that moves the state this many times its size in one step is exploding.
+_EXPLOSION = 3.0
 
 
 def start_count(problem: Problem) -> int:
     """Starts share one loop over time, so they are nearly free until the matrices grow."""
-    width = problem.sde.dimension + problem.sde.noise_dimension
+    width = problem.sde.dimension + problem.drives
     return max(4, min(20, int(2e7 / (problem.steps * width**2))))
 
 
@@ -24,10 +31,51 @@ def action(problem: Problem, drive: Tensor) -> Tensor:
     return 0.5 * problem.dt * dot(drive, drive).sum(0)
 
 
-def trial_drives(objective: Objective, sizes: int = 33, round_number: int = 0) -> Tensor:
-    """The zero drive, then pushes whose actions span eight decades. Shape (steps, trials, m)."""
+def action_unit(problem: Problem) -> float:
+    """About the action of the best path, to a factor of ten. Searches measure all else by it."""
+
+    def scan() -> float:
+        objective = Objective(problem, problem.constraint or problem.final_value)
+        low = problem.eps * 10 ** (-0.3 * _WINDOW_DECADES)
+        for _ in range(_MOST_WINDOWS):
+            ladder = low * torch.logspace(0, _WINDOW_DECADES, _WINDOW_DECADES + 1).double()
+            drives = pushes(objective, ladder)
+            best = best_trial(problem, drives)
+            cost = math.inf if best is None else float(action(problem, drives[:, best]))
+            if cost == 0:
+                break
+            if 2 * ladder[0] < cost < ladder[-1] / 2:
+                return cost
+            low *= 10 ** ((_WINDOW_DECADES - 2) * (1 if cost > 2 * low else -1))
+        return problem.eps
+
+    return problem.remember("action unit", scan)
+
+
+def best_trial(problem: Problem, drives: Tensor) -> int | None:
+    """The cheapest that meets the constraint, if any does. Without one, the most valuable."""
+    states, _ = roll_out(problem, drives)
+    if problem.constraint is None:
+        return int(_sound_values(Objective(problem, problem.final_value), states, drives).argmax())
+    hits = problem.constraint(states[-1]) >= 0
+    return int(action(problem, drives).where(hits, math.inf).argmin()) if hits.any() else None
+
+
+def trial_drives(
+    objective: Objective, unit: float, sizes: int = 33, round_number: int = 0
+) -> Tensor:
+    """Pushes whose actions span the decades around `unit`."""
     problem = objective.problem
-    sde, n, m = problem.sde, problem.steps, problem.sde.noise_dimension
+    count = sizes if problem.steps * problem.drives < 4000 else min(sizes, 17)
+    # Whatever the unit, a rival that costs some hundreds of ε can still matter.
+    top = max(_DECADES, math.log10(problem.eps / unit) + 3)
+    return pushes(objective, unit * torch.logspace(-_DECADES, top, count).double(), round_number)
+
+
+def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tensor:
+    """The zero drive, then pushes of many shapes with these actions. Shape (steps, trials, m)."""
+    problem = objective.problem
+    sde, n, m = problem.sde, problem.steps, problem.drives
     size = 8 * 6 * n * 1400 * max(m, sde.dimension)
     checks.fits_in_memory(f"Trying paths of {n:,} steps", size, "Use a larger dt.")
     random = torch.Generator().manual_seed(round_number)
@@ -38,47 +86,60 @@ def trial_drives(objective: Objective, sizes: int = 33, round_number: int = 0) -
     rest = sde.x0.new_zeros(n, 1, m)
     end = roll_out(problem, rest)[0][-1]
     slope = value_and_gradient(objective.terminal, end)[1].nan_to_num(0, 0, 0)
-    uphill = sde.sigma(end.new_tensor(problem.horizon), end).transposed(slope)
+    uphill = problem.stepper.sigma(sde, end.new_tensor(problem.horizon), end).transposed(slope)
     axes = torch.eye(m).to(end).roll(-4 * round_number, 0)[:4]
     directions = torch.cat(
         [uphill, axes, torch.ones_like(uphill), normal(2, m)] if m > 1 else [axes]
     )
-    directions = torch.nn.functional.normalize(torch.cat([directions, -directions]), dim=-1)
+    directions = torch.nn.functional.normalize(
+        torch.cat([directions, -directions]), dim=-1, eps=1e-300
+    )
 
     clock = ((torch.arange(n) + 0.5) / n).to(end)
     profiles = torch.stack([((clock >= a) & (clock <= b)).to(end) for a, b in _WINDOWS], 1)
-    pushes = (profiles[:, :, None, None] * directions).flatten(1, 2)
-    actions = torch.logspace(-4, 4, sizes if n * m < 4000 else min(sizes, 17)).to(end)
-    pushes = pushes[:, :, None].repeat(1, 1, len(actions), 1)
+    drives = (profiles[:, :, None, None] * directions).flatten(1, 2)
+    drives = drives[:, :, None].repeat(1, 1, len(actions), 1)
     # A start that shares a symmetry of the problem could never leave it.
-    pushes += 0.15 / m**0.5 * normal(*pushes.shape[1:]) * pushes.norm(dim=-1, keepdim=True)
-    pushes *= (actions / action(problem, pushes).clamp(min=1e-300)).sqrt().unsqueeze(-1)
-    return torch.cat([rest, pushes.flatten(1, 2)], 1)
+    drives += 0.15 / m**0.5 * normal(*drives.shape[1:]) * drives.norm(dim=-1, keepdim=True)
+    costs = action(problem, drives)
+    drives *= torch.where(costs > 0, actions.to(end) / costs, 0.0).sqrt().unsqueeze(-1)
+    return torch.cat([rest, drives.flatten(1, 2)], 1)
 
 
 def varied_starts(
     objective: Objective, drives: Tensor, count: int, known: Sequence[Tensor] = ()
 ) -> Tensor:
     """The zero drive, the best trial, then worthwhile trials far from those and `known` paths."""
-    states, _ = roll_out(objective.problem, drives)
-    value, cost = objective.value(states, drives), action(objective.problem, drives)
-    drifted = objective.problem.step(objective.problem.indices(), states[:-1]).y
-    # A push that makes the Euler step explode earns any reward, and says nothing of the SDE.
-    size = states[:-1].abs().amax(-1) + states[:, 0].abs().max() + 1
-    value = torch.where(
-        ((drifted - states[:-1]).abs().amax(-1) < 2 * size).all(0), value, -torch.inf
-    )
+    problem, unit = objective.problem, action_unit(objective.problem)
+    states, _ = roll_out(problem, drives)
+    value, cost = _sound_values(objective, states, drives), action(problem, drives)
     earned = (value + cost - value[0].nan_to_num(0, 0, 0)).nan_to_num(neginf=-1e300)
     best = int(value.argmax())
-    worthwhile = value.isfinite() & (cost <= 6 * torch.maximum(earned, cost[best]).clamp(min=1e-4))
-    outline = _outline(states)
+    allowance = torch.maximum(earned, cost[best]).clamp(min=unit * 10**-_DECADES)
+    worthwhile = value.isfinite() & (cost <= 6 * allowance)
+    scales = problem.with_eps(unit).scales
+    outline = _outline(states / scales)
     chosen = [0, best]
-    taken = torch.cat([outline[chosen], *(_outline(path[:, None]) for path in known)])
+    taken = torch.cat([outline[chosen], *(_outline(path[:, None] / scales) for path in known)])
     gap = torch.stack([(outline - other).norm(dim=1) for other in taken]).amin(0) * worthwhile
     while len(chosen) < count and gap.max() > 0:
         chosen.append(int(gap.argmax()))
         gap = torch.minimum(gap, (outline - outline[chosen[-1]]).norm(dim=1))
     return drives[:, chosen]
+
+
+def _sound_values(objective: Objective, states: Tensor, drives: Tensor) -> Tensor:
+    """−∞ for a push that makes the step explode, which can earn any reward."""
+    problem, x0 = objective.problem, objective.problem.sde.x0
+    # Each push is measured against the spread that noise of its own strength would give.
+    strength = (action(problem, drives) / problem.eps).clamp(min=1)
+    decades, rows = (strength.log10() + 0.9).floor().unique(return_inverse=True)
+    spreads = [problem.with_eps(problem.eps * 10**decade).scales for decade in decades.tolist()]
+    scales = torch.stack(spreads)[rows] + (states[:, 0] - x0).abs().nan_to_num(0, 0, 0).amax(0)
+    moved = (problem.step(problem.indices(), states[:-1]).y - states[:-1]).abs() / scales
+    size = 1 + ((states[:-1] - x0).abs() / scales).amax(-1)
+    sound = (moved.amax(-1) < _EXPLOSION * size).all(0)
+    return torch.where(sound, objective.value(states, drives), -torch.inf)
 
 
 def _outline(states: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ def third_order(path: Instanton) -> tuple[Tensor, Tensor]:
     """Returns Q = ∇³g, (n + 1, d, d, d), and η, (n + 1, d), for g ∋ Q[z, z, z]/6 + ε η·z.
 
     The best drive is stationary, so its linear part alone carries the value to third order.
-    η collects the slope in x of each step's −½ log det(stiffness).
+    η collects the slope in x of each step's −½ log det(stiffness), and of Itô's correction.
     """
     objective, d = path.objective, path.states.shape[-1]
     with torch.enable_grad():
@@ -25,6 +25,8 @@ def third_order(path: Instanton) -> tuple[Tensor, Tensor]:
         second = jacobian(first, point)[:, 0]
         slope = gradient(reward + dot(path.momentum[1:, None], moved), point, graph=True)
         third = jacobian(jacobian(slope, point, graph=True), point)[:, 0]
+        ito_shift = objective.ito_shift(point)
+        ito_slope = gradient(dot(path.momentum[1:, None], ito_shift), point)[:, 0]
     first = first.detach()[:, 0]
     bend = torch.einsum("kiab,kij,kjc->kabc", second, path.hessian[1:], first)
     third = third + bend + bend.permute(0, 2, 3, 1) + bend.permute(0, 3, 1, 2)
@@ -34,8 +36,9 @@ def third_order(path: Instanton) -> tuple[Tensor, Tensor]:
     for k in reversed(range(len(path.drive))):
         joint = third[k] + _pull_back(cubics[-1], first[k])
         follow = torch.cat([torch.eye(d).to(joint), path.gains[k]])
-        source = 0.5 * torch.einsum("ab,abc->c", compliance[k], joint[d:, d:]) @ follow
-        linears.append(linears[-1] @ path.closed_loop[k] + source)
+        source = ito_slope[k] + 0.5 * torch.einsum("ab,abc->c", compliance[k], joint[d:, d:])
+        ahead = linears[-1] + path.hessian[k + 1] @ ito_shift[k, 0].detach()
+        linears.append(ahead @ path.closed_loop[k] + source @ follow)
         cubics.append(_pull_back(joint, follow))
     return torch.stack(cubics[::-1]), torch.stack(linears[::-1])
 

@@ -1,44 +1,25 @@
-"""What every quantity has in common: an Euler chain, and a way to score its paths."""
+"""What every quantity has in common: a chain on a time grid, and a way to score its paths."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.functions import UserFunction, probe_points
-from rarecontrol.problems.sde import SDE, Sigma
+from rarecontrol.problems.schemes import SCHEMES
+from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.sde import SDE
 from rarecontrol.support import checks
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.memory import Memory, Remembered
 from rarecontrol.support.modules import shallow_copy
 
-Remembered = TypeVar("Remembered")
-
-# Per path: the position (paths, d), the log-weight so far, then whatever the problem tracks.
+# Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem tracks.
 State = tuple[Tensor, ...]
-
-
-@dataclass(frozen=True)
-class Step:
-    """Step k of the chain, X' = y + dt σ v, from the states x.
-
-    y = x + dt b(t, x) is where the drift alone leads. The drive v has the law
-    N(0, (ε/dt) I) without a control. k and t broadcast against the batch of x.
-    """
-
-    k: Tensor
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    sigma: Sigma
-    eps: Tensor
-    dt: float
-
-    def after(self, drive: Tensor) -> Tensor:
-        return torch.add(self.y, self.sigma.apply(drive), alpha=self.dt)
 
 
 class Outcome(NamedTuple):
@@ -51,28 +32,53 @@ class Outcome(NamedTuple):
 
 
 class Problem(nn.Module, ABC):
-    """An expectation over the Euler chain of an SDE.
+    """An expectation over the paths of an SDE: when a path stops, what it earns, what it pays.
 
     `steps` is the horizon in steps or, where `horizon` is None, the limit on a path's length.
+    Made without a dt, a problem is `continuous`: it stands for the SDE itself. Its `dt`, `steps`
+    and `stepper` are then None, and the entry points work on a twin that has a grid.
     """
+
+    dt: float
+    steps: int
+    stepper: Scheme
 
     stops_early = False
     extra_normals = 0
+    is_probability = False
+    reports_Z = False  # whether Z = ε log A says more than A
+    # What a unit of time adds to the outcome itself, where rewards add to its logarithm.
+    time_rate = 0.0
     # The largest slope, in units of the noise, of a sharp payoff that `final_value` smooths.
     steepest = math.inf
 
-    def __init__(self, sde: SDE, dt: float, horizon: float | None, max_steps: int = 1) -> None:
+    def __init__(
+        self,
+        sde: SDE,
+        dt: float | None,
+        scheme: str | None,
+        horizon: float | None,
+        max_steps: int = 1,
+    ) -> None:
         super().__init__()
         if not isinstance(sde, SDE):
             raise InputError(f"sde must be an rc.SDE; received {type(sde).__name__}.")
         self.sde = sde
-        self.dt = checks.positive("dt", dt)
         self.horizon = None if horizon is None else checks.positive("T", horizon)
-        if self.horizon is None:
-            self.steps = checks.count("max_steps", max_steps)
-        else:
-            self.steps = _whole_steps(self.horizon, self.dt)
-        self._memory: dict[Any, Any] = {}
+        self.max_steps = checks.count("max_steps", max_steps)
+        self.continuous = dt is None
+        self._lay_grid(dt, scheme)
+        self._memory = Memory()
+
+    @entry_point
+    def _lay_grid(self, dt: float | None, scheme: str | None) -> None:
+        self.scheme = None if scheme is None else checks.choice("scheme", scheme, SCHEMES)
+        if dt is None:
+            self.dt = self.steps = self.stepper = None  # type: ignore[assignment]
+            return
+        self.dt, self.scheme = checks.positive("dt", dt), self.scheme or "euler"
+        self.steps = self.max_steps if self.horizon is None else _whole_steps(self.horizon, self.dt)
+        self.stepper = SCHEMES[self.scheme](self.sde, self.dt)
 
     @property
     def eps(self) -> float:
@@ -82,20 +88,58 @@ class Problem(nn.Module, ABC):
     def device(self) -> torch.device:
         return self.sde.x0.device
 
+    @property
+    def has_grid(self) -> bool:
+        return self.dt is not None
+
+    @property
+    def drives(self) -> int:
+        """The length m of a step's drive."""
+        return self.stepper.drives
+
+    @property
+    def time_scale(self) -> float:
+        """About how long the paths that matter last."""
+        assert self.horizon is not None
+        return self.horizon
+
+    @property
+    def scales(self) -> Tensor:
+        """The natural unit of each coordinate, (d,)."""
+        return self.remember(f"scales at {self.eps}", lambda: self.sde.scales(self.time_scale))
+
+    @property
+    def path_cost(self) -> float:
+        """Of a usual path, in Euler steps."""
+        return self.steps * self.stepper.cost
+
     def with_eps(self, eps: float) -> Self:
         """The same problem at another noise strength. Instantons are not searched again."""
         twin = shallow_copy(self)
         twin.sde = self.sde.with_eps(eps)
         return twin
 
-    def with_dt(self, dt: float) -> Self:
-        """The same problem on another time grid."""
-        twin = shallow_copy(self)
-        twin.dt = checks.positive("dt", dt)
+    def with_dt(self, dt: float | None, scheme: str | None = None) -> Self:
+        """The same problem on another time grid, by default under the same scheme.
+
+        None is the SDE itself, by default under whichever scheme suits it.
+        """
+        twin = self.on_grid(dt, scheme if dt is None else scheme or self.scheme)
+        twin.continuous = dt is None
+        return twin
+
+    def coarsened(self, ratio: int) -> Self:
+        """With a step `ratio` times as long, or just short of that to divide the horizon."""
         if self.horizon is None:
-            twin.steps = max(1, round(self.steps * self.dt / twin.dt))
-        else:
-            twin.steps = _whole_steps(self.horizon, twin.dt)
+            return self.with_dt(ratio * self.dt)
+        return self.with_dt(self.horizon / math.ceil(self.steps / ratio))
+
+    def on_grid(self, dt: float | None, scheme: str | None) -> Self:
+        """As `with_dt`, but a problem that stands for the SDE goes on doing so."""
+        twin = shallow_copy(self)
+        if self.has_grid and dt is not None:
+            twin.max_steps = max(1, round(self.steps * self.dt / checks.positive("dt", dt)))
+        twin._lay_grid(dt, scheme)
         return twin
 
     def with_horizon(self, steps: int) -> Self:
@@ -104,6 +148,10 @@ class Problem(nn.Module, ABC):
         twin.steps = steps
         twin.horizon = None if self.horizon is None else steps * self.dt
         return twin
+
+    def with_step_limit(self, steps: int) -> Self:
+        """Paths that no horizon ends are cut off after this many steps."""
+        return self.with_horizon(steps) if self.horizon is None else self
 
     def index(self, k: int) -> Tensor:
         """A step number in the form that `step` takes."""
@@ -118,9 +166,18 @@ class Problem(nn.Module, ABC):
         return torch.arange(steps, device=self.device)[:, None]
 
     def step(self, k: Tensor, x: Tensor) -> Step:
-        t = k.to(x.dtype) * self.dt
-        y = torch.add(x, self.sde.drift(t, x), alpha=self.dt)
-        return Step(k, t, x, y, self.sde.sigma(t, x), self.sde.eps_tensor, self.dt)
+        return self.stepper.step(self.sde, k, x)
+
+    def position(self, k: Tensor, x: Tensor) -> Tensor:
+        """Where the SDE is when the chain's state at step k is x."""
+        return self.stepper.position(self.sde, k, x)
+
+    def final_position(self, x: Tensor) -> Tensor:
+        return self.position(self.index(self.steps).squeeze(0), x)
+
+    def positions(self, states: Tensor) -> Tensor:
+        """Along one whole path of states, (steps + 1, d)."""
+        return self.position(self.indices(len(states))[:, 0], states)
 
     def start(self, paths: int) -> State:
         x0 = self.sde.x0
@@ -130,19 +187,58 @@ class Problem(nn.Module, ABC):
         """ε times what a step adds to the log-outcome, or None where steps add nothing."""
         return None
 
-    def advance(
-        self, step: Step, state: State, moved: Tensor, log_weight: Tensor, extra: "Extra"
-    ) -> State:
-        """The state after a step that leads to `moved` with the new `log_weight`."""
-        return moved, log_weight
+    def unpaid(self, k: Tensor, position: Tensor) -> Tensor | float:
+        """What paths have earned by the time of step k, and the steps so far have not added."""
+        return 0.0
 
-    @abstractmethod
+    def advance(
+        self, step: Step, state: State, drive: Tensor, log_weight: Tensor, extra: "Extra"
+    ) -> State:
+        """The state after a step under this drive. `log_weight` already holds the drive's ratio."""
+        reward = self.reward(step)
+        return step.after(drive), log_weight if reward is None else log_weight + reward / step.eps
+
+    def alive(self, state: State) -> Tensor:
+        """Which paths have not stopped."""
+        return torch.ones_like(state[1], dtype=torch.bool)
+
+    def endings(self, state: State) -> tuple[Tensor, Tensor]:
+        """Each finished path's length in steps, and 0, or the number of the set that stopped it."""
+        ending = torch.zeros_like(state[1], dtype=torch.long)
+        return ending + self.steps, ending
+
     def outcome(self, state: State) -> Outcome:
         """Score finished paths."""
+        return Outcome(state[1] + self.log_payoff(state))
+
+    @abstractmethod
+    def log_payoff(self, state: State) -> Tensor:
+        """What finished paths are paid, beyond what their steps have earned."""
 
     @abstractmethod
     def final_value(self, x: Tensor) -> Tensor:
         """ε log of the payoff at the horizon, smoothed to be finite. Never used to estimate."""
+
+    @property
+    def constraint(self) -> Callable[[Tensor], Tensor] | None:
+        """A function of the last state, if the payoff is 1 where that is ≥ 0 and else 0."""
+        return None
+
+    def closing_value(
+        self, x: Tensor, k: Tensor, ending: Tensor, guess: Callable[[Tensor], Tensor], lost: Tensor
+    ) -> Tensor:
+        """What training credits to paths that it leaves at step k and state x, as ε log.
+
+        `guess(x)` values those still running, and `lost` stands in for the log of a payoff of 0.
+        """
+        return self.final_value(x)
+
+    def paid_at(self, k: int, x: Tensor) -> Tensor:
+        """The states at which paths that finish at x, in step k, meet the end condition."""
+        return x
+
+    def certainty_equivalent(self, log_value: float) -> float | None:
+        return None
 
     def fingerprint(self) -> Tensor:
         """The problem's functions at fixed points, to tell whether two problems are the same."""
@@ -157,18 +253,15 @@ class Problem(nn.Module, ABC):
 
     def remember(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
         """Cache what does not depend on ε, for as long as the user's functions stay the same."""
-        key = self.identity(name)
-        if key not in self._memory:
-            self._memory[key] = compute()
-        result: Remembered = self._memory[key]
-        return result
+        return self._memory.recall(self.identity(name), compute)
 
     def remembers(self, name: str) -> bool:
         return self.identity(name) in self._memory
 
     def identity(self, label: object) -> tuple[object, ...]:
         """A key that changes with the label, the grid, the device or the functions."""
-        return label, self.dt, self.steps, self.device, self.fingerprint().cpu().numpy().tobytes()
+        functions = self.fingerprint().cpu().numpy().tobytes()
+        return label, self.scheme, self.dt, self.steps, self.device, functions
 
 
 class Extra(NamedTuple):

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.base import Step
+from rarecontrol.problems.base import State
 from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.stopped import MAX_STEPS, StoppedProblem, StoppedState
+from rarecontrol.problems.stopped import MAX_STEPS, StoppedProblem
 from rarecontrol.problems.tail import smoothed_indicator
 from rarecontrol.support import checks
 
@@ -18,8 +19,18 @@ OfState = Callable[[Tensor], Tensor]
 class ExitProbability(StoppedProblem):
     """P(h(X_t) ≥ 0 for some t ≤ T), with h = `level`, a function (..., d) -> (...)."""
 
-    def __init__(self, sde: SDE, level: OfState, T: float, dt: float) -> None:
-        super().__init__(sde, {"level": level}, dt, checks.positive("T", T))
+    is_probability = True
+
+    def __init__(
+        self,
+        sde: SDE,
+        level: OfState,
+        T: float,
+        dt: float | None = None,
+        *,
+        scheme: str | None = None,
+    ) -> None:
+        super().__init__(sde, {"level": level}, dt, scheme, checks.positive("T", T))
 
     def final_value(self, x: Tensor) -> Tensor:
         return smoothed_indicator(self, self.levels[0], x)
@@ -28,10 +39,19 @@ class ExitProbability(StoppedProblem):
 class Committor(StoppedProblem):
     """P(reach(X) ≥ 0 before avoid(X) ≥ 0). Paths are cut off after `max_steps` steps."""
 
+    is_probability = True
+
     def __init__(
-        self, sde: SDE, avoid: OfState, reach: OfState, dt: float, max_steps: int = MAX_STEPS
+        self,
+        sde: SDE,
+        avoid: OfState,
+        reach: OfState,
+        dt: float | None = None,
+        max_steps: int = MAX_STEPS,
+        *,
+        scheme: str | None = None,
     ) -> None:
-        super().__init__(sde, {"reach": reach, "avoid": avoid}, dt, None, max_steps)
+        super().__init__(sde, {"reach": reach, "avoid": avoid}, dt, scheme, None, max_steps)
 
 
 class MeanExitTime(StoppedProblem):
@@ -40,11 +60,21 @@ class MeanExitTime(StoppedProblem):
     A path that is cut off after `max_steps` steps counts with the time that it has run.
     """
 
-    def __init__(self, sde: SDE, level: OfState, dt: float, max_steps: int = MAX_STEPS) -> None:
-        super().__init__(sde, {"level": level}, dt, None, max_steps)
+    time_rate = 1.0
 
-    def log_payoff(self, state: StoppedState) -> Tensor:
-        return (state.length * self.dt).log()
+    def __init__(
+        self,
+        sde: SDE,
+        level: OfState,
+        dt: float | None = None,
+        max_steps: int = MAX_STEPS,
+        *,
+        scheme: str | None = None,
+    ) -> None:
+        super().__init__(sde, {"level": level}, dt, scheme, None, max_steps)
+
+    def log_payoff(self, state: State) -> Tensor:
+        return self.elapsed(state).log()
 
 
 class RiskSensitive(StoppedProblem):
@@ -62,22 +92,30 @@ class RiskSensitive(StoppedProblem):
         self,
         sde: SDE,
         level: OfState,
-        dt: float,
+        dt: float | None = None,
         alpha: float = 1.0,
         running: Callable[[Tensor, Tensor], Tensor] | None = None,
         terminal: OfState | None = None,
         max_steps: int = MAX_STEPS,
+        *,
+        scheme: str | None = None,
     ) -> None:
-        super().__init__(sde, {"level": level}, dt, None, max_steps)
+        super().__init__(sde, {"level": level}, dt, scheme, None, max_steps)
         self.alpha = checks.positive("alpha", alpha)
         self.running = UserFunction("running", running or (lambda t, x: 1.0), sde.x0, (), True)
         self.terminal = UserFunction("terminal", terminal or (lambda x: 0.0), sde.x0, (), False)
 
     def reward(self, step: Step) -> Tensor:
-        return -self.alpha * self.dt * step.eps * self.running(step.t, step.x)
+        cost = self.stepper.duration(step.k) * self.running(step.t, step.position)
+        return -self.alpha * step.eps * cost
 
     def target_value(self, x: Tensor) -> Tensor:
+        if self.stepper.order > 1 and self.terminal.reads_state:
+            x = self.onto_target(x)
         return -self.alpha * self.sde.eps_tensor * self.terminal(None, x)
+
+    def certainty_equivalent(self, log_value: float) -> float:
+        return -log_value / self.alpha
 
     def fingerprint(self) -> Tensor:
         return torch.cat([super().fingerprint(), self.sde.x0.new_tensor([self.alpha])])

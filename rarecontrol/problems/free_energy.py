@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from rarecontrol.problems.base import Outcome, Problem, State, Step
+from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support import checks
 
@@ -15,34 +16,49 @@ class FreeEnergy(Problem):
 
     Args:
         terminal: f, a function (..., d) -> (...).
-        T: the horizon. The time step `dt` must divide it.
-        running: ℓ, a function (t, x) -> (...), summed at the left end of each step.
+        T: the horizon.
+        dt: None for the SDE itself, or the step of a chain, which must divide T.
+        running: ℓ, a function (t, x) -> (...). Euler's chain sums it at each step's left end,
+            and the others by the trapezoid rule.
+        scheme: "euler", "strang" or "exponential". With a dt the default is "euler".
 
     >>> sde = SDE(lambda t, x: x - x**3, sigma=1.0, x0=[-1.0], eps=0.01)
     >>> FreeEnergy(sde, terminal=lambda x: x[..., 0], T=4.0, dt=0.01).steps
     400
     """
 
+    reports_Z = True
+
     def __init__(
         self,
         sde: SDE,
         terminal: Callable[[Tensor], Tensor],
         T: float,
-        dt: float,
+        dt: float | None = None,
         running: Callable[[Tensor, Tensor], Tensor] | None = None,
+        *,
+        scheme: str | None = None,
     ) -> None:
-        super().__init__(sde, dt, checks.positive("T", T))
+        super().__init__(sde, dt, scheme, checks.positive("T", T))
         self.terminal = UserFunction("terminal", terminal, sde.x0, (), timed=False)
         self.running = (
             None if running is None else UserFunction("running", running, sde.x0, (), timed=True)
         )
 
     def reward(self, step: Step) -> Tensor | None:
-        return None if self.running is None else self.dt * self.running(step.t, step.x)
+        if self.running is None:
+            return None
+        return self.stepper.duration(step.k) * self.running(step.t, step.position)
 
-    def outcome(self, state: State) -> Outcome:
-        x, log_weight = state
-        return Outcome(log_weight + self.final_value(x) / self.sde.eps_tensor)
+    def log_payoff(self, state: State) -> Tensor:
+        return self.final_value(state[0]) / self.sde.eps_tensor
 
     def final_value(self, x: Tensor) -> Tensor:
-        return self.terminal(None, x)
+        end = self.final_position(x)
+        return self.terminal(None, end) + self.unpaid(self.index(self.steps).squeeze(0), end)
+
+    def unpaid(self, k: Tensor, position: Tensor) -> Tensor | float:
+        if self.running is None or not self.stepper.end_share:
+            return 0.0
+        rate = self.running(self.stepper.time(k, position), position)
+        return (k > 0) * rate * (self.stepper.end_share * self.dt)

@@ -19,10 +19,11 @@ _ARITHMETIC = re.compile(
 )
 
 
-def probe_points(x0: Tensor, count: int, spread: float) -> Tensor:
+def probe_points(x0: Tensor, count: int, spread: float, scales: Tensor | None = None) -> Tensor:
     """Irregular points around x0 that are the same on every machine. Shape (count, d)."""
     index = torch.arange(1, count * len(x0) + 1, dtype=x0.dtype, device=x0.device)
-    return x0 + spread * (1 + x0.abs()) * torch.sin(1.7 * index**2).reshape(count, -1)
+    scales = 1 + x0.abs() if scales is None else scales
+    return x0 + spread * scales * torch.sin(1.7 * index**2).reshape(count, -1)
 
 
 class UserFunction(nn.Module):
@@ -54,6 +55,7 @@ class UserFunction(nn.Module):
             variable = points.clone().requires_grad_()
             values = self._first_call(variable)
             self.shape = self._checked_shape(values, points, shape)
+            self.reads_state = values.requires_grad
             self._check_rows(values, variable)
             self.polynomial_form = _has_polynomial_form(values)
         self.autonomous = not timed or self._ignores_time(points)

@@ -10,6 +10,9 @@ from rarecontrol.problems.sde import SDE, Sigma
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot, matvec
 
+# The distance to a set that the noise does not lead to.
+FAR = 1e100
+
 
 class Level(UserFunction):
     """The function h of a set {h ≥ 0}."""
@@ -20,21 +23,35 @@ class Level(UserFunction):
     def height(self, x: Tensor) -> Tensor:
         return self(None, x)
 
-    def distance(self, sigma: Sigma, x: Tensor) -> Tensor:
+    def distance(
+        self, sigma: Callable[[Tensor], Sigma], x: Tensor, refined: bool = False
+    ) -> Tensor:
         """−h/|σᵀ∇h|: to first order, how far the noise must carry x. Negative inside the set.
 
-        Where h is flat or has a kink, no crossing is near and the distance is huge.
+        Where h is flat or has a kink, no crossing is near and the distance is huge. `refined`
+        reads |σᵀ∇h| half way there, which gains an order where h or σ is curved.
         """
-        height, slope = value_and_gradient(self.height, x)
-        normal = sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
-        distance = -height * (dot(normal, normal) + 1e-60).rsqrt()
+        here = sigma(x)
+        height, normal = self._normal(here, x)
+        square = dot(normal, normal)
+        inverse = torch.where(square == 0, 1.0, square).rsqrt()
+        distance = torch.where(square == 0, (-FAR * height).clamp(-FAR, FAR), -height * inverse)
+        if refined:
+            middle = x - here.apply(normal) * (0.5 * height * inverse**2).unsqueeze(-1)
+            there = self._normal(sigma(middle), middle)[1]
+            distance = distance * (square / dot(there, there)).nan_to_num(1).clamp(0.25, 4).sqrt()
         # σ need not be defined inside the set, where paths stop.
         return torch.where(distance.isnan() & (height >= 0), -height, distance)
 
-    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
-        """A near point of {h = 0}, by Newton steps along metric · ∇h; x where h is flat."""
-        for _ in range(4):
-            height, slope = value_and_gradient(self.height, x)
-            direction = slope if metric is None else matvec(metric, slope)
-            x = x - ((height / dot(slope, direction)).unsqueeze(-1) * direction).nan_to_num(0, 0, 0)
-        return x
+    def _normal(self, sigma: Sigma, x: Tensor) -> tuple[Tensor, Tensor]:
+        height, slope = value_and_gradient(self.height, x)
+        return height, sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
+
+
+def project(height: Callable[[Tensor], Tensor], x: Tensor, metric: Tensor) -> Tensor:
+    """A near point of {h = 0}, by Newton steps along metric · ∇h; x where h is flat."""
+    for _ in range(4):
+        value, slope = value_and_gradient(height, x)
+        direction = matvec(metric, slope)
+        x = x - ((value / dot(slope, direction)).unsqueeze(-1) * direction).nan_to_num(0, 0, 0)
+    return x

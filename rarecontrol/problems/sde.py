@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.functions import UserFunction, probe_points
 from rarecontrol.support import checks
-from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.calculus import entry_point, gradient, tracked
 from rarecontrol.support.linear import matvec
 from rarecontrol.support.modules import shallow_copy
+
+_PROBES = 8
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Sigma:
 
 
 class SDE(nn.Module):
-    """dX = b(t, X) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
+    """Itô's dX = b(t, X) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
 
     Args:
         drift: b, a torch function or module (t, x) -> (..., d). t is a 0-dimensional tensor.
@@ -76,10 +78,41 @@ class SDE(nn.Module):
     def eps(self) -> float:
         return self._eps
 
+    @property
+    def noise_reads_state(self) -> bool:
+        return self.sigma_function is not None and self.sigma_function.reads_state
+
     def sigma(self, t: Tensor, x: Tensor) -> Sigma:
         if self.sigma_function is None:
             return Sigma(self.constant_sigma)
         return Sigma(self.sigma_function(t, x))
+
+    def jacobian(self, t: Tensor, x: Tensor) -> Tensor:
+        """∂b/∂x at one point, (d, d), with 0 where it does not exist."""
+        with torch.inference_mode(False), torch.enable_grad():
+            copies = tracked(x.repeat(len(x), 1))
+            return gradient(self.drift(t, copies).diagonal(), copies).nan_to_num(0, 0, 0)
+
+    @entry_point
+    def scales(self, duration: float) -> Tensor:
+        """How far each coordinate moves from x0 before it relaxes or `duration` ends, (d,).
+
+        It is rough, but changes exactly as the units of the state, time and noise do.
+        """
+        times = duration * torch.linspace(0, 0.9, _PROBES).to(self.x0)
+        coupling = self.jacobian(times[0], self.x0).abs()
+        lasts = (coupling * coupling.T).sum(1).rsqrt().clamp(max=duration)
+        scales = torch.zeros_like(self.x0)
+        # A coordinate may move only once others have.
+        while not scales.all():
+            x = probe_points(self.x0, _PROBES, 1.0, scales)
+            noise = self.sigma(times, x).matrix().norm(dim=-1) * (self.eps * lasts).sqrt()
+            moves = torch.maximum(noise, lasts * self.drift(times, x).abs()).nan_to_num(0, 0, 0)
+            fresh = moves.amax(0) * (scales == 0)
+            if not fresh.any():
+                break
+            scales = scales + fresh
+        return torch.where(scales > 0, scales, torch.where(self.x0 != 0, self.x0.abs(), 1.0))
 
     @entry_point
     def with_eps(self, eps: float) -> "SDE":

@@ -1,17 +1,22 @@
 """Paths that stop at a boundary, with crossings between steps accounted for."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Extra, Outcome, Problem, State, Step
-from rarecontrol.problems.level import Level
+from rarecontrol.problems.base import Extra, Outcome, Problem, State
+from rarecontrol.problems.level import FAR, Level, project
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.time_scale import time_to_touch
 
 MAX_STEPS = 1_000_000
+# Testing the boundaries multiplies the cost of a step by about this.
+_BOUNDARY_COST = 3
 
 
 class StoppedState(NamedTuple):
@@ -28,8 +33,8 @@ class StoppedProblem(Problem):
 
     The first of `levels` is the target; a path that enters another scores zero. Between two
     steps a path is a Brownian bridge, which touches a flat boundary at distances a and b
-    from its ends with probability exp(−2ab/(ε dt)). Stopping with that probability leaves an
-    error of order dt. A control changes the law of the ends only, so weights stay exact.
+    from its ends with probability exp(−2ab/(ε dt)). Stopping with that probability keeps the
+    scheme's order. A control changes the law of the ends only, so weights stay exact.
     """
 
     stops_early = True
@@ -38,11 +43,12 @@ class StoppedProblem(Problem):
         self,
         sde: SDE,
         levels: dict[str, object],
-        dt: float,
+        dt: float | None,
+        scheme: str | None,
         horizon: float | None,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        super().__init__(sde, dt, horizon, max_steps)
+        super().__init__(sde, dt, scheme, horizon, max_steps)
         self.levels = [Level(name, function, sde) for name, function in levels.items()]  # type: ignore[arg-type]
         self.registered_levels = nn.ModuleList(self.levels)
         self.extra_normals = len(self.levels)
@@ -54,13 +60,32 @@ class StoppedProblem(Problem):
                     "and paths stop where it is ≥ 0. Move x0, or flip the function's sign."
                 )
 
-    def distances(self, t: Tensor, x: Tensor) -> Tensor:
-        sigma = self.sde.sigma(t, x)
-        distances = torch.stack([level.distance(sigma, x) for level in self.levels], -1)
+    @property
+    def time_scale(self) -> float:
+        touch = self.remember(
+            f"time scale at {self.eps}", lambda: time_to_touch(self.sde, self.levels[0], self.dt)
+        )
+        return min(touch, self.horizon or math.inf)
+
+    @property
+    def path_cost(self) -> float:
+        steps = min(self.steps, self.time_scale / self.dt)
+        return steps * (self.stepper.cost + _BOUNDARY_COST - 1)
+
+    def distances(self, k: Tensor, x: Tensor) -> Tensor:
+        """From the states at step k to each set, (..., boundaries)."""
+        t, position = self.stepper.time(k, x), self.position(k, x)
+        if position is not x:
+            # The drift need not be defined inside a set. Outside, the next step shows a NaN.
+            position = torch.where(position.isnan(), x, position)
+        refined = self.stepper.order > 1
+        distances = torch.stack(
+            [h.distance(lambda x: self.sde.sigma(t, x), position, refined) for h in self.levels], -1
+        )
         if self.sde.sigma_function is None or len(self.levels) == 1:
             return distances
         # Inside one set σ may be undefined, and the distance to the other no longer matters.
-        return torch.where(distances.isnan() & (distances <= 0).any(-1, True), 1e30, distances)
+        return torch.where(distances.isnan() & (distances <= 0).any(-1, True), FAR, distances)
 
     def crossing_probability(self, before: Tensor, after: Tensor) -> Tensor:
         """Of a step between these distances. It is 1 where the step ends inside the set."""
@@ -69,15 +94,16 @@ class StoppedProblem(Problem):
 
     def start(self, paths: int) -> State:
         x, zero = super().start(paths)
-        distances = self.distances(zero.new_zeros(()), x)
+        distances = self.distances(self.index(0), x)
         return x, zero, zero.clone(), zero.clone(), zero.clone(), distances
 
     def advance(
-        self, step: Step, state: State, moved: Tensor, log_weight: Tensor, extra: Extra
+        self, step: Step, state: State, drive: Tensor, log_weight: Tensor, extra: Extra
     ) -> State:
         old = StoppedState(*state)
         running = old.ending == 0
-        distances = self.distances(step.t + self.dt, moved)
+        moved, log_weight = super().advance(step, state, drive, log_weight, extra)
+        distances = self.distances(step.k + 1, moved)
         uniform = 0.5 * torch.erfc(extra.normals * math.sqrt(0.5))
         crossed = uniform <= self.crossing_probability(old.distances, distances)
         ending = old.ending
@@ -97,6 +123,26 @@ class StoppedProblem(Problem):
             torch.where(running[..., None], distances, old.distances),
         )
 
+    def alive(self, state: State) -> Tensor:
+        return StoppedState(*state).ending == 0
+
+    def endings(self, state: State) -> tuple[Tensor, Tensor]:
+        end = StoppedState(*state)
+        return end.length.long(), end.ending.long()
+
+    def elapsed(self, state: State) -> Tensor:
+        """To second order, a path stops in the middle of its last step."""
+        end = StoppedState(*state)
+        return (end.length - self.stepper.end_share * (end.ending != 0)) * self.dt
+
+    def onto_target(self, x: Tensor) -> Tensor:
+        """A near point of the target's boundary, in the direction that the noise takes."""
+        sigma = self.sde.sigma(x.new_zeros(()), self.sde.x0).matrix()
+        return project(self.levels[0].height, x, sigma @ sigma.T)
+
+    def paid_at(self, k: int, x: Tensor) -> Tensor:
+        return self.stepper.state(self.sde, self.index(k), self.onto_target(x))
+
     def target_value(self, x: Tensor) -> Tensor:
         """ε log of the payoff on reaching the target at x."""
         return x.new_zeros(x.shape[:-1])
@@ -104,9 +150,19 @@ class StoppedProblem(Problem):
     def final_value(self, x: Tensor) -> Tensor:
         return self.target_value(x)
 
-    def log_payoff(self, state: StoppedState) -> Tensor:
-        value = self.target_value(state.x) / self.sde.eps_tensor
-        return torch.where(state.ending == 1, value, -math.inf)
+    def closing_value(
+        self, x: Tensor, k: Tensor, ending: Tensor, guess: Callable[[Tensor], Tensor], lost: Tensor
+    ) -> Tensor:
+        # The SDE need not be defined where a path has stopped, and a masked NaN is still NaN.
+        value = guess(torch.where(ending[:, None] == 0, x, self.sde.x0))
+        if self.horizon is not None:
+            value = torch.where(k >= self.steps, self.final_value(x), value)
+        return torch.where(ending == 1, self.target_value(x), torch.where(ending == 0, value, lost))
+
+    def log_payoff(self, state: State) -> Tensor:
+        end = StoppedState(*state)
+        value = self.target_value(end.x) / self.sde.eps_tensor
+        return torch.where(end.ending == 1, value, -math.inf)
 
     def outcome(self, state: State) -> Outcome:
         end = StoppedState(*state)
@@ -115,4 +171,4 @@ class StoppedProblem(Problem):
             value = log_size.exp() - end.martingale
             log_size, sign = value.abs().log(), value.sign()
         cut_off = end.ending == 0 if self.horizon is None else None
-        return Outcome(log_size, sign, end.length * self.dt, cut_off)
+        return Outcome(log_size, sign, self.elapsed(end), cut_off)

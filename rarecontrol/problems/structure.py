@@ -1,5 +1,6 @@
 """Structure that makes a problem easier, found by probing its functions."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -8,6 +9,10 @@ from torch import Tensor, nn
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.functions import UserFunction, probe_points
+
+# A grid follows a function of time once interpolation misses this share of its variation.
+_TIME_DETAIL = 0.03
+_TIME_HALVINGS = 9
 
 
 def is_autonomous(problem: Problem) -> bool:
@@ -24,11 +29,13 @@ def is_polynomial(
 ) -> bool:
     """Whether function(k, x) has at most this degree in x, at every step, near and far."""
     k = problem.indices()
-    for spread in (0.05, 1.0, 4.0, 30.0):
-        ends = probe_points(problem.sde.x0, 6, spread)
+    for spread in (1.0, 30.0, 1e3, 1e6):
+        ends = probe_points(problem.sde.x0, 6, spread, problem.scales)
         line = [ends[:3] + j * (ends[3:] - ends[:3]) / (degree + 1) for j in range(degree + 2)]
         values = torch.stack([function(k, x.expand(len(k), -1, -1)) for x in line])
-        if not values.diff(degree + 1, dim=0).abs().max() <= 1e-11 * values.abs().max():
+        # Each output is measured in its own units.
+        rest, size = (v.abs().amax((0, 1, 2)) for v in (values.diff(degree + 1, dim=0), values))
+        if not (rest <= 1e-11 * size).all():
             return False
     return True
 
@@ -45,6 +52,7 @@ def is_linear_quadratic(problem: Problem) -> bool:
         not isinstance(problem, FreeEnergy)
         or not has_polynomial_form(problem)
         or not has_additive_noise(problem)
+        or not problem.stepper.gaussian
     ):
         return False
     running = problem.running
@@ -56,3 +64,28 @@ def is_linear_quadratic(problem: Problem) -> bool:
             or is_polynomial(problem, lambda k, x: running(k.to(x) * problem.dt, x), 2)
         )
     )
+
+
+def steps_to_follow_time(problem: Problem, duration: float, fewest: int) -> int:
+    """The least `fewest` × 2^j steps that see all of the functions' own dependence on t.
+
+    Grids that step over a short pulse would agree with one another, and all be wrong.
+    """
+    steps, sde = fewest, problem.sde
+    x = probe_points(sde.x0, 2, 1.0, sde.scales(duration))
+    for part in problem.modules():
+        if not isinstance(part, UserFunction) or part.autonomous:
+            continue
+        cells = fewest * 2**_TIME_HALVINGS
+        while cells > 2 * fewest and cells * math.prod(part.shape) > 1e7:
+            cells //= 2
+        times = (torch.arange(cells + 1).to(x) + 0.5) * (duration / (cells + 1))
+        values = part(times[:, None], x.expand(cells + 1, -1, -1)).flatten(1).nan_to_num(0, 0, 0).T
+        variation = (values - values.median(1, True).values).abs() + 1e-9 * values.abs()
+        while 2 * steps < cells:
+            nodes = values[None, :, :: cells // steps]
+            lines = nn.functional.interpolate(nodes, cells + 1, mode="linear", align_corners=True)
+            if ((lines[0] - values).abs().sum(1) <= _TIME_DETAIL * variation.sum(1)).all():
+                break
+            steps *= 2
+    return steps

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.base import Outcome, Problem, State
+from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.level import Level
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support import checks
@@ -17,18 +17,31 @@ class TailProbability(Problem):
 
     Args:
         level: h, a differentiable function (..., d) -> (...).
-        T: the horizon. The time step `dt` must divide it.
+        T, dt, scheme: as for `FreeEnergy`.
     """
 
-    def __init__(self, sde: SDE, level: Callable[[Tensor], Tensor], T: float, dt: float) -> None:
-        super().__init__(sde, dt, checks.positive("T", T))
+    is_probability = True
+
+    def __init__(
+        self,
+        sde: SDE,
+        level: Callable[[Tensor], Tensor],
+        T: float,
+        dt: float | None = None,
+        *,
+        scheme: str | None = None,
+    ) -> None:
+        super().__init__(sde, dt, scheme, checks.positive("T", T))
         self.level = Level("level", level, sde)
 
-    def outcome(self, state: State) -> Outcome:
-        x, log_weight = state
-        height = self.level.height(x)
+    @property
+    def constraint(self) -> Callable[[Tensor], Tensor]:
+        return lambda x: self.level.height(self.final_position(x))
+
+    def log_payoff(self, state: State) -> Tensor:
+        height = self.constraint(state[0])
         # Adding 0·h lets a NaN level spoil the weight, where a comparison would call it a miss.
-        return Outcome(torch.where(height >= 0, log_weight, -math.inf) + 0 * height.clamp(-1, 1))
+        return torch.where(height >= 0, 0.0, -math.inf) + 0 * height.clamp(-1, 1)
 
     def final_value(self, x: Tensor) -> Tensor:
         return smoothed_indicator(self, self.level, x)
@@ -36,10 +49,10 @@ class TailProbability(Problem):
 
 def smoothed_indicator(problem: Problem, level: Level, x: Tensor) -> Tensor:
     """ε log 1{h ≥ 0}, blurred over half of one step's noise."""
-    sde = problem.sde
-    sigma = sde.sigma(x.new_tensor(problem.horizon), x)
+    sde, t = problem.sde, x.new_tensor(problem.horizon)
     blur = 0.5 * (sde.eps_tensor * problem.dt).sqrt()
-    distance = level.distance(sigma, x).clamp(-1e4 * blur, 1e4 * blur)
+    distance = level.distance(lambda x: problem.stepper.sigma(sde, t, x), problem.final_position(x))
+    distance = distance.clamp(-1e4 * blur, 1e4 * blur)
     value = sde.eps_tensor * torch.special.log_ndtr(-distance / blur)
     if problem.steepest == math.inf:
         return value

@@ -87,7 +87,10 @@ def _build(control: Control, dtype: torch.dtype) -> Kernel:
     for j, normal in enumerate(normals):
         expected = one_step(k + j, normal, *expected)
     for ours, theirs in zip(kernel(0, state, normals), expected, strict=True):
-        agrees = torch.isclose(ours, theirs, rtol=1e-4, atol=1e-4, equal_nan=True)
+        agrees = torch.isclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)
+        size = theirs.nan_to_num(0, 0, 0).abs().median(0).values
+        # States have units, and a log-weight can be zero up to rounding.
+        agrees |= (ours - theirs).abs() <= 1e-4 * (size if ours.dim() > 1 else 1 + size)
         if agrees.double().mean() < 0.995:
             raise RuntimeError("the compiled step disagrees with the plain one")
     return kernel

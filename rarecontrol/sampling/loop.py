@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.problems.base import Extra, State, Step
-from rarecontrol.problems.stopped import StoppedState
+from rarecontrol.problems.base import Extra, State
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.sampling.noise import BLOCK, Noise
 from rarecontrol.support.linear import dot
 
@@ -36,22 +36,19 @@ Kernel = Callable[[int, State, Tensor], State]
 def take_step(
     control: Control, k: Tensor, state: State, normal: Tensor
 ) -> tuple[State, Step, Proposal, Tensor]:
-    """Advance all paths by one step of the Euler chain, with its exact weight."""
+    """Advance all paths by one step of the chain, with its exact weight."""
     problem = control.problem
     x, log_weight = state[:2]
-    m = problem.sde.noise_dimension
+    m = problem.drives
     normal = normal.to(x.dtype)
     step = problem.step(k, x)
     proposal = control.proposal(step)
     drive, log_ratio = proposal.draw(step, normal[..., :m])
     if log_ratio is not None:
         log_weight = log_weight + log_ratio
-    reward = problem.reward(step)
-    if reward is not None:
-        log_weight = log_weight + reward / step.eps
     martingale = None if proposal.integrand is None else step.dt * dot(proposal.integrand, drive)
     extra = Extra(normal[..., m:], martingale)
-    return problem.advance(step, state, step.after(drive), log_weight, extra), step, proposal, drive
+    return problem.advance(step, state, drive, log_weight, extra), step, proposal, drive
 
 
 def simulate(
@@ -60,7 +57,7 @@ def simulate(
     noise: Noise,
     kernel: Kernel | None = None,
     observer: Observer | None = None,
-    on_block: Callable[[], None] | None = None,
+    on_block: Callable[[int, State], None] | None = None,
 ) -> State:
     """Run one chunk of paths to their ends, in memory that does not grow with the steps.
 
@@ -82,17 +79,18 @@ def simulate(
                     observer(Transition(k, running, *details, state, after))  # type: ignore[call-arg, arg-type]
                 state = after
         if on_block is not None:
-            on_block()
-        if problem.stops_early:
-            ended = StoppedState(*state).ending != 0
-            remaining = len(running) - int(ended.sum())
-            if remaining == 0:
-                break
-            if remaining <= 0.9 * len(running) and len(running) > _SMALLEST_BATCH:
-                for end, part in zip(ends, state, strict=True):
-                    end[running] = part
-                kept = ended.byte().argsort(stable=True)[: max(remaining, _SMALLEST_BATCH)]
-                running, state = running[kept], tuple(part[kept] for part in state)
-    if not problem.stops_early:
+            on_block(first + len(normals), state)
+        if not problem.stops_early:
+            continue
+        alive = problem.alive(state)
+        remaining = int(alive.sum())
+        if remaining == 0:
+            break
+        if remaining <= 0.9 * len(running) and len(running) > _SMALLEST_BATCH:
+            for end, part in zip(ends, state, strict=True):
+                end[running] = part
+            kept = (~alive).byte().argsort(stable=True)[: max(remaining, _SMALLEST_BATCH)]
+            running, state = running[kept], tuple(part[kept] for part in state)
+    if len(running) == paths:
         return state
     return tuple(end.index_copy(0, running, part) for end, part in zip(ends, state, strict=True))

@@ -1,5 +1,8 @@
 """The random numbers of one chunk of paths."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -17,7 +20,7 @@ def chunk_size(problem: Problem, cost: float = 1.0) -> int:
 
     A costly control has wide intermediate arrays, which must stay in the processor's cache.
     """
-    width = max(problem.sde.dimension, problem.sde.noise_dimension)
+    width = max(problem.sde.dimension, problem.drives)
     return min(2048 if cost > 10 else 8192, max(64, 2 ** (16 - (width - 1).bit_length())))
 
 
@@ -28,7 +31,7 @@ class Noise:
         self, problem: Problem, seed: int, chunk: int = 0, dtype: torch.dtype = torch.float32
     ) -> None:
         self.device, self.dtype = problem.device, dtype
-        self.width = problem.sde.noise_dimension + problem.extra_normals
+        self.width = problem.drives + problem.extra_normals
         self.generator = seeds.generator(seed, self.device, chunk)
 
     def draw(self, steps: int, running: Tensor) -> Tensor:
@@ -38,3 +41,32 @@ class Noise:
     def normals(self, steps: int, paths: int) -> Tensor:
         shape = (steps, paths, self.width)
         return torch.randn(shape, generator=self.generator, dtype=self.dtype, device=self.device)
+
+
+class Pushes(NamedTuple):
+    """Extra drives, each constant over its own steps. Laid out (pushes, paths, ...)."""
+
+    force: Tensor
+    begin: Tensor
+    end: Tensor
+
+    def detour(self, problem: Problem) -> Tensor:
+        """About −log of the chance that the noise would do this by itself."""
+        time = (self.end - self.begin) * problem.dt
+        return (0.5 * self.force.square().sum(-1) * time).sum(0) / problem.eps
+
+
+class PushedNoise(Noise):
+    def __init__(self, problem: Problem, seed: int, pushes: Pushes) -> None:
+        super().__init__(problem, seed)
+        self.pushes, self.taken = pushes, 0
+        self.unit = math.sqrt(problem.dt / problem.eps)
+
+    def draw(self, steps: int, running: Tensor) -> Tensor:
+        normals = super().draw(steps, running).double()
+        k = torch.arange(self.taken, self.taken + steps, device=self.device)[:, None, None]
+        self.taken += steps
+        force, begin, end = (part[:, running] for part in self.pushes)
+        active = (begin <= k) & (k < end)
+        normals[..., : force.shape[-1]] += self.unit * (active[..., None] * force).sum(1)
+        return normals

@@ -13,24 +13,44 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TimeStepError:
-    """The error that the time step leaves in `log_value`, from coupled runs at dt and dt/2.
+    """The error that the time step leaves in a chain's log A, from coupled finer chains.
 
     Attributes:
-        error: log A at dt, less its limit as dt → 0, for a scheme of first order.
-        stderr: the statistical error of `error`.
-        extrapolated_log_value: `log_value` − `error`.
-        extrapolated_log_stderr: both statistical errors together.
+        error: log A at dt, less its limit as dt → 0.
+        stderr: the uncertainty of `error`: sampling's, and what extrapolation may leave.
+        extrapolated_log_value, extrapolated_log_stderr: that limit, and its whole uncertainty.
+        asymptotic: whether the step is small enough to extrapolate from. If not, `reason` says
+            why, and the uncertainties are infinite unless `rc.solve` solved the SDE separately.
     """
 
     error: float
     stderr: float
     extrapolated_log_value: float
     extrapolated_log_stderr: float
+    asymptotic: bool = True
+    reason: str | None = None
+
+    @classmethod
+    def unknown(cls, reason: str, error: float = math.nan) -> "TimeStepError":
+        return cls(error, math.inf, math.nan, math.inf, False, reason)
+
+    def exceeds(self, log_stderr: float) -> bool:
+        """Whether the error is larger than this error bar, and is clearly there."""
+        return abs(self.error) > max(log_stderr, 2 * self.stderr)
+
+    @property
+    def comparison(self) -> str:
+        """The chain's value against the SDE's, in words."""
+        if abs(self.error) < 0.2:
+            change = math.expm1(self.error)
+            return f"{abs(change):.2%} {'above' if change > 0 else 'below'} the SDE's"
+        side = "above" if self.error > 0 else "below"
+        return f"a factor of {_size(abs(self.error), 2)} {side} the SDE's"
 
 
 @dataclass(frozen=True)
 class Result:
-    """An estimate of the quantity A on the Euler chain, with its error and a verdict.
+    """An estimate of the quantity A, with its error and a verdict.
 
     Attributes:
         log_value: log A. It is −∞ when no path contributed.
@@ -45,8 +65,12 @@ class Result:
         cut_off: paths that the step limit ended.
         seconds: spent sampling, without compilation and checks.
         certainty_equivalent: −(1/α) log A, for a risk-sensitive problem.
-        time_step: on request, the error due to dt.
+        time_step: the error of the chain at `dt`, where it was measured.
         method, explanation, control: from `rc.solve`, what it chose and why.
+        dt, scheme: the chain that was sampled.
+        continuous: whether A is the SDE's own value, with the step's error taken out and what
+            is left of it in `log_stderr`. Otherwise A is the chain's value.
+        stable: whether the step was stable along the sampled paths.
     """
 
     log_value: float
@@ -68,6 +92,10 @@ class Result:
     method: str | None = None
     explanation: str | None = None
     control: "Control | None" = field(default=None, compare=False, repr=False)
+    dt: float | None = None
+    scheme: str | None = None
+    continuous: bool = False
+    stable: bool = True
 
     @property
     def value(self) -> float:
@@ -107,9 +135,8 @@ class Result:
         return max(low, 0.0), high
 
     def __str__(self) -> str:
-        size = f"{self.value:.6g}" if abs(self.log_value) < 700 else f"exp({self.log_value:.8g})"
         lines = [
-            f"A = {size} ± {100 * self.log_stderr:.2g}%, Z = {self.Z:.7g} ± "
+            f"A = {_size(self.log_value, 6)} ± {100 * self.log_stderr:.2g}%, Z = {self.Z:.7g} ± "
             f"{self.eps * self.log_stderr:.2g} (one standard error; {self.paths:,} paths, "
             f"rel_error {self.rel_error:.3g})"
             if math.isfinite(self.log_value)
@@ -119,13 +146,28 @@ class Result:
             else "NOT RELIABLE.",
             *self.reasons,
             *self.notes,
+            *([] if self.dt is None else [self._about_the_step()]),
         ]
-        if self.time_step is not None:
-            lines.append(
-                f"The time step adds {self.time_step.error:.3g} ± {self.time_step.stderr:.2g} to "
-                f"log A; without it log A = {self.time_step.extrapolated_log_value:.7g}."
-            )
         return "\n".join(lines + ([self.explanation] if self.explanation else []))
+
+    def _about_the_step(self) -> str:
+        chain, gap = f"the {self.scheme} chain at dt = {self.dt:.6g}", self.time_step
+        if gap is None or not math.isfinite(gap.stderr):
+            cause = "was not measured" if gap is None else f"is unknown: {gap.reason}"
+            return f"This is the value of {chain}, not of the SDE. The step's error {cause}."
+        error = f"{gap.error:.3g} ± {gap.stderr:.2g}"
+        if self.continuous:
+            return (
+                f"This is the SDE's own value, extrapolated from {chain} (error {error} in log A)."
+            )
+        return (
+            f"This is the value of {chain}. The step adds {error} to log A; the SDE's value is "
+            f"{_size(gap.extrapolated_log_value, 4)} ± {100 * gap.extrapolated_log_stderr:.2g}%."
+        )
+
+
+def _size(log_value: float, digits: int) -> str:
+    return f"{_exp(log_value):.{digits}g}" if abs(log_value) < 700 else f"exp({log_value:.8g})"
 
 
 def _exp(value: float) -> float:

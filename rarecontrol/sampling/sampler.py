@@ -1,26 +1,24 @@
-"""Shares chunks of paths among threads and ranks, and merges their weights in a fixed order."""
+"""Draws the weights of many paths under one control."""
 
 import math
-import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
 
 import torch
 
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Outcome, Problem, State
+from rarecontrol.problems.stability import Points, instability
+from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size
+from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks, ranks
-from rarecontrol.support.progress import progress_bar
 from rarecontrol.support.threads import one_thread_an_operation
 
-Item = TypeVar("Item")
+# Below this work a step, eager operations hold the interpreter's lock and threads only queue.
+_LEAST_THREADED_WORK = 30_000
 
 
 def checked_outcome(problem: Problem, state: State) -> Outcome:
@@ -43,13 +41,19 @@ def checked_outcome(problem: Problem, state: State) -> Outcome:
     )
 
 
-def work(control: Control, paths: int, steps: float) -> float:
-    sde = control.problem.sde
-    return paths * steps * control.cost * max(sde.dimension, sde.noise_dimension) ** 0.75
+def work(control: Control, paths: int) -> float:
+    """Of one Euler step of these paths."""
+    problem = control.problem
+    return paths * control.cost * max(problem.sde.dimension, problem.drives) ** 0.75
 
 
 class Sampler:
-    """Draws weights under one control. Results depend on the seed, not on threads or ranks."""
+    """Draws weights under one control. Results depend on the seed, not on threads or ranks.
+
+    `trail` holds some of the states that the last draw visited.
+    """
+
+    trail: Points
 
     def __init__(
         self, control: Control, compile: bool, threads: int | None = None, noise: str = "float32"
@@ -66,64 +70,38 @@ class Sampler:
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
-        size = chunk_size(problem, self.control.cost)
-        mine = range(ranks.rank(), math.ceil(paths / size), ranks.world_size())
-        abandoned = threading.Event()
+        size, trail = chunk_size(problem, self.control.cost), Trail(problem)
 
-        def check_abandoned() -> None:
-            if abandoned.is_set():
-                raise InterruptedError
+        def run(chunk: Chunk) -> Weights:
+            noise = Noise(problem, seed, chunk.number, self.dtype)
+            return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
 
-        @torch.no_grad()
-        def run(chunk: int) -> Weights:
-            noise = Noise(problem, seed, chunk, self.dtype)
-            count = min(size, paths - chunk * size)
-            state = simulate(self.control, count, noise, self.kernel, on_block=check_abandoned)
-            return Weights.of(checked_outcome(problem, state))
+        try:
+            weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
+        except BlowUpError as error:
+            cause = instability(problem, ranks.agree(trail.points()), problem.steps)
+            if cause is None:
+                raise
+            raise BlowUpError(f"{error} {cause}") from None
+        self.trail = ranks.agree(trail.points())
+        return weights
 
-        # Small eager operations hold the interpreter's lock, so threads would only queue.
-        light = self.kernel is None and work(self.control, size, 1) < 30_000
-        total: Weights | BlowUpError = Weights()
-        with one_thread_an_operation(), progress_bar("sampling", paths, "path") as bar:
-            try:
-                for weights in _in_order(run, mine, 1 if light else self.threads, abandoned):
-                    assert isinstance(total, Weights)
-                    total += weights
-                    bar.update(weights.count * ranks.world_size())
-            except BlowUpError as error:
-                total = error
-        merged = Weights()
-        for part in ranks.gather(total):
-            if isinstance(part, BlowUpError):
-                raise part
-            merged += part
-        return merged
+    def run(self, chunk: Chunk, noise: Noise, trail: Trail | None = None) -> Outcome:
+        def on_block(k: int, state: State) -> None:
+            chunk.check()
+            if trail is not None:
+                trail.add(k, state)
+
+        state = simulate(self.control, chunk.paths, noise, self.kernel, on_block=on_block)
+        return checked_outcome(self.control.problem, state)
+
+    def useful_threads(self, size: int) -> int:
+        light = self.kernel is None and work(self.control, size) < _LEAST_THREADED_WORK
+        return 1 if light else self.threads
 
 
 def repays_compilation(control: Control, paths: int) -> bool:
     """Decided by counting, not by a clock, so that a seed always takes the same route."""
     problem = control.problem
-    if not problem.stops_early:
-        return work(control, paths, problem.steps) >= WORTH_COMPILING
-    # How long paths run is unknown, and testing the boundaries triples the cost of a step.
-    steps = min(problem.steps, 3 / problem.dt)
-    return 3 * work(control, paths, steps) >= WORTH_COMPILING
-
-
-def _in_order(
-    run: Callable[[int], Item], chunks: Sequence[int], threads: int, abandoned: threading.Event
-) -> Iterator[Item]:
-    if threads == 1 or len(chunks) == 1:
-        yield from map(run, chunks)
-        return
-    pending: deque[Future[Item]] = deque()
-    with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        try:
-            for chunk in chunks:
-                pending.append(pool.submit(run, chunk))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            abandoned.set()
+    # A dearer scheme gains more from compiling, but takes as much longer to compile.
+    return work(control, paths) * problem.path_cost / problem.stepper.cost >= WORTH_COMPILING

@@ -32,9 +32,7 @@ class Weights:
         log_size = _array(outcome.log_size)
         hits = log_size[log_size > -math.inf]
         log_scale = float(hits.max()) if len(hits) else -math.inf
-        values = np.exp(log_size - log_scale) if len(hits) else np.zeros_like(log_size)
-        if outcome.sign is not None:
-            values = values * _array(outcome.sign)
+        values = cls(log_scale=log_scale).scaled(outcome)
         gaps = values - values.mean()
         squares = gaps * gaps
         return cls(
@@ -51,6 +49,14 @@ class Weights:
             ),
             largest=np.sort(hits)[-_TAIL_KEPT:].copy(),
         )
+
+    def scaled(self, outcome: Outcome) -> np.ndarray:
+        """Each path's w / exp(log_scale)."""
+        log_size = _array(outcome.log_size)
+        if self.log_scale == -math.inf:
+            return np.zeros_like(log_size)
+        values = np.exp(log_size - self.log_scale)
+        return values if outcome.sign is None else values * _array(outcome.sign)
 
     def __add__(self, other: "Weights") -> "Weights":
         if self.count == 0 or other.count == 0:

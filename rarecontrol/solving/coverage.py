@@ -13,8 +13,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.constrained import NotRareError
 from rarecontrol.instanton.path import FAMILY
 from rarecontrol.instanton.routes import Route, exit_routes, routes
-from rarecontrol.instanton.search import UnboundedError
-from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.weights import Weights
 
@@ -42,7 +41,8 @@ class _Gap:
 def check_coverage(control: Control, weights: Weights) -> Coverage:
     """Object when the mass that the run has missed is more than half a standard error."""
     problem = control.problem
-    if weights.mean <= 0 or isinstance(problem, MeanExitTime):
+    # Paths that earn time are never tilted, so they miss nothing.
+    if weights.mean <= 0 or problem.time_rate:
         return Coverage()
     complete = True
     try:
@@ -70,7 +70,7 @@ def check_coverage(control: Control, weights: Weights) -> Coverage:
     if worst.in_family:
         return Coverage((f"The control covers only part of what matters: {FAMILY}. Use rc.train.",))
     end = ", ".join(f"{x:.3g}" for x in worst.end[:4].tolist()) + ", ..." * (len(worst.end) > 4)
-    remedy = "rc.train" if problem.stops_early else "rc.mixture or rc.train"
+    remedy = "rc.mixture or rc.train" if has_instantons(problem) else "rc.train"
     return Coverage(
         (
             f"The run misses about {100 * ratio / (1 + ratio):.3g}% of the value, along an "
@@ -98,7 +98,7 @@ def _probe(control: Control) -> tuple[list[tuple[Route, Tensor, Tensor]], bool]:
     for route in (r for r in found if r.value > found[0].value - 40 * problem.eps):
         states, drive, own_ratio = route.scatter(problem, _PROBES)
         log_ratio, reward = _log_weights(control, states, drive)
-        payoff = problem.outcome((states[-1], reward)).log_size
+        payoff = reward + problem.log_payoff((states[-1],))
         probes.append((route, payoff + log_ratio, payoff + own_ratio))
     return probes, complete
 

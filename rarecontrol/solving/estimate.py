@@ -1,5 +1,6 @@
 """The entry point for sampling."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,14 +8,19 @@ from dataclasses import replace
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.custom import as_control
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.result import Result
+from rarecontrol.sampling.grid import bind
+from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
-from rarecontrol.solving import time_step
+from rarecontrol.solving import continuum
+from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import judge
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+
+# Without a dt, finer chains run until they widen the error bar by this factor at most, or have
+# cost this many times the main run.
+_WIDENING, _EXTRAPOLATION_WORK = 1.25, 5
 
 
 @entry_point
@@ -29,13 +35,17 @@ def estimate(
     threads: int | None = None,
     noise: str = "float32",
 ) -> Result:
-    """Estimate a quantity by importance sampling, without bias for the Euler chain.
+    """Estimate a quantity by importance sampling.
+
+    With a dt, that is the chain's value, without bias. Without one it is the SDE's: finer chains
+    correct the estimate, and its error bar covers what they leave.
 
     Under torch.distributed the paths are shared among the ranks, and all return the same result.
 
     Args:
         control: a control, a potential g(t, x), or None for plain Monte Carlo.
-        time_step_error: also run coupled chains at dt and dt/2, and fill in `time_step`.
+        time_step_error: with a dt, also run as many coupled paths at dt, dt/2 and dt/4, and
+            fill in `time_step`.
         compile: force the compiled path on or off. By default it is used where it pays.
         threads: by default torch's thread count. It does not change the result.
         noise: the precision of the normals. "float32" is faster and ends near 5.8 standard
@@ -46,14 +56,22 @@ def estimate(
     >>> round(estimate(problem, rc.g1(problem), paths=1000).Z, 6)
     0.251213
     """
-    bound = as_control(problem, control)
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
+    bound = bind(problem, control)
     fast = repays_compilation(bound, paths) if compile is None else compile
     sampler = Sampler(bound, fast, threads, noise)
     started = time.perf_counter()
     weights = sampler.draw(paths, seed)
-    result = judge(bound, weights, time.perf_counter() - started)
+    result = judge(bound, weights, sampler.trail, time.perf_counter() - started)
+    if result.continuous and result.reliable:
+        ladder = Ladder(bound, result, sampler.trail, seed)
+        budget = Budget(paths=_EXTRAPOLATION_WORK * max(paths, 4 * continuum.FIRST_PATHS))
+        return continuum.of_the_sde(ladder, _WIDENING * result.log_stderr, budget)
     if not time_step_error:
         return result
-    gap = time_step.time_step_error(bound, paths, seed, result.log_value, result.log_stderr)
-    return replace(result, time_step=gap)
+    if not result.stable:
+        return replace(result, time_step=continuum.UNSTABLE)
+    if not math.isfinite(result.log_stderr):
+        return replace(result, time_step=TimeStepError.unknown("the run itself has no error bar"))
+    found = Ladder(bound, result, sampler.trail, seed).measure(paths, Budget(paths=0))
+    return replace(result, time_step=found)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from rarecontrol.analysis.sva import sva
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.custom import as_control
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem
+from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.sampling.grid import bind
 from rarecontrol.solving.estimate import estimate
 from rarecontrol.support import checks
 
@@ -47,10 +47,13 @@ def orders(
     seed: int = 0,
 ) -> Orders:
     """Run the SVA evaluator and the sampler with one control over a sweep of ε."""
-    bound = as_control(problem, control)
     levels = tuple(checks.positive("eps", level) for level in eps)
     if len(set(levels)) < 2:
         raise InputError(f"An order needs at least two values of eps; received {list(eps)}.")
+    check_problem(problem)
+    # One chain serves every ε, or the orders would mix with those in dt.
+    bound = bind(problem.with_eps(min(levels)), control)
+    problem = bound.problem.with_dt(bound.problem.dt)
     residuals = tuple(sva(problem.with_eps(e), bound, 0, paths, seed).rms for e in levels)
     results = [estimate(problem.with_eps(e), bound, paths, seed) for e in levels]
     trusted = [result.R if result.reliable else None for result in results]

@@ -10,11 +10,10 @@ from contextlib import suppress
 from rarecontrol.analysis.adversary import adversary_is_cheap, predict
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
-from rarecontrol.problems.exits import Committor, ExitProbability, RiskSensitive
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.solving.coverage import check_coverage
+from rarecontrol.solving.coverage import Coverage, check_coverage
 
 LEAST_EFFECTIVE_PATHS = 100
 # The skewness of the mean itself. Beyond this the normal interval is poor whatever the tail.
@@ -80,20 +79,21 @@ def _hides_variance(control: Control, weights: Weights) -> bool | None:
     return None if predicted is None else predicted > weights.log_rho + 1
 
 
-def judge(control: Control, weights: Weights, seconds: float) -> Result:
+def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> Result:
+    """A result for the chain. `trail` holds some of the states that the run visited."""
     problem = control.problem
-    coverage = check_coverage(control, weights)
-    reasons = (*doubts(control, weights), *coverage.reasons)
+    length = weights.total_length / weights.count or problem.time_scale
+    unstable = instability(problem, trail, length / problem.dt)
+    # An unstable chain says nothing of the SDE, whatever its weights.
+    coverage = Coverage() if unstable else check_coverage(control, weights)
+    reasons = (unstable,) if unstable else (*doubts(control, weights), *coverage.reasons)
     log_value = weights.log_mean
     stderr = weights.rel_error / math.sqrt(weights.count)
-    if weights.hits == weights.count and isinstance(
-        problem, TailProbability | ExitProbability | Committor
-    ):
+    if weights.hits == weights.count and problem.is_probability:
         # No path missed, but one in about this many could.
         stderr = max(stderr, 1.5 / weights.count)
     if weights.cut_off:
         stderr = math.inf  # nothing bounds what those paths would have added
-    length = weights.total_length / weights.count if problem.stops_early else problem.horizon
     return Result(
         log_value=log_value,
         log_stderr=max(stderr, _ROUNDING * (10 + abs(log_value))),
@@ -106,10 +106,12 @@ def judge(control: Control, weights: Weights, seconds: float) -> Result:
         effective_paths=weights.effective_paths,
         pareto_shape=weights.pareto_shape,
         log_rho_stderr=weights.log_rho_stderr,
-        mean_path_length=length or 0.0,
+        mean_path_length=length,
         cut_off=weights.cut_off,
         seconds=seconds,
-        certainty_equivalent=-log_value / problem.alpha
-        if isinstance(problem, RiskSensitive)
-        else None,
+        certainty_equivalent=problem.certainty_equivalent(log_value),
+        dt=problem.dt,
+        scheme=problem.scheme,
+        continuous=problem.continuous,
+        stable=not unstable,
     )

@@ -2,24 +2,27 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
-from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
-from rarecontrol.instanton.starts import action, trial_drives
+from rarecontrol.instanton.starts import action, action_unit, pushes, trial_drives
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
-from rarecontrol.support.calculus import gradient, tracked
-from rarecontrol.support.linear import dot
-from rarecontrol.training.paths.batch import Batch, record
-from rarecontrol.training.paths.pushes import PushedNoise, Pushes
+from rarecontrol.sampling.arrivals import arrivals
 
 _LONGEST_PATH = 1000
+# The training grid of a stopped problem keeps rate × dt below this, and has between these many
+# steps to an exit.
+_RESOLVED = 0.05
+_FEWEST_STEPS, _MOST_STEPS = 40, 200
+# Instantons within this many ε of the best are kept in sight, up to this many of them.
+_NEAR, _MOST_INSTANTONS = 20, 32
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,23 @@ class Difficulty:
     duration: float
     instantons: list[Instanton]
 
+    def describe(self) -> dict[str, Any]:
+        """What a network's weights are relative to, for a checkpoint."""
+        problem = self.problem
+        grid = {"dt": problem.dt, "steps": problem.steps, "steepest": problem.steepest}
+        return {"action": self.action, "duration": self.duration, **grid}
 
-def assess(problem: Problem) -> Difficulty:
+    def as_described(self, saved: dict[str, Any]) -> "Difficulty":
+        problem = self.problem.with_dt(saved["dt"]).with_step_limit(saved["steps"])
+        problem.steepest = saved["steepest"]
+        return replace(self, problem=problem, action=saved["action"], duration=saved["duration"])
+
+
+def assess(problem: Problem, absolute_units: bool = False) -> Difficulty:
+    """A checkpoint of format 1 does not hold the figures that its weights are relative to.
+    `absolute_units` finds them as it did, with pushes of fixed sizes."""
     if isinstance(problem, StoppedProblem):
-        return _assess_stopped(problem)
+        return _assess_stopped(problem, absolute_units)
     duration = problem.steps * problem.dt
     if search_is_cheap(problem):
         try:
@@ -52,61 +68,33 @@ def assess(problem: Problem) -> Difficulty:
         except InstantonError:
             pass
         else:
-            near = [path for path in found if path.value > found[0].value - 20 * problem.eps][:32]
+            least = found[0].value - _NEAR * problem.eps
+            near = [path for path in found if path.value > least][:_MOST_INSTANTONS]
             cost = max(float(action(problem, path.drive)) for path in near)
             return Difficulty(problem, max(cost, problem.eps), duration, near)
     objective = Objective(problem, problem.final_value)
-    drives = trial_drives(objective, sizes=9)
-    best = objective.value(*roll_out(problem, drives)).argmax()
-    return Difficulty(
-        problem, max(float(action(problem, drives[:, best])), problem.eps), duration, []
-    )
-
-
-def _assess_stopped(problem: StoppedProblem) -> Difficulty:
-    """Push ever harder in random directions, and see which arrival is cheapest."""
-    sde = problem.sde
-    gap = float(problem.distances(sde.x0.new_zeros(()), sde.x0).abs().min().clamp(max=1e3))
-    trial = problem.with_horizon(min(problem.steps, 4 * _LONGEST_PATH))
-    paths = max(64, min(512, 4096 // sde.dimension))
-    random = torch.Generator().manual_seed(0)
-    direction = torch.randn(paths, sde.noise_dimension, generator=random, dtype=torch.float64)
-    strength = torch.logspace(-2, 2, paths, dtype=torch.float64) * max(1.0, min(gap, 10.0))
-    force = torch.nn.functional.normalize(direction, dim=-1) * strength[:, None]
-    always = torch.full((1, paths), trial.steps)
-    pushes = Pushes(force[None].to(sde.x0), 0 * always.to(sde.x0.device), always.to(sde.x0.device))
-    batch = record(Plain(trial), paths, PushedNoise(trial, 0, pushes))
-
-    time = batch.length * problem.dt
-    arrived = (batch.ending == 1) & batch.states[-1].isfinite().all(-1)
-    if not arrived.any():
-        arrived = batch.length == batch.length.max()
-    costs = torch.where(arrived, 0.5 * strength.to(time) ** 2 * time, math.inf)
-    cheapest = costs.argsort()[: max(1, int(arrived.sum()) // 10)]
-    duration, cost = float(time[cheapest].median()), float(costs[cheapest].median())
-
-    resolving = max(duration / 200, min(duration / 40, (problem.horizon or 0) / _LONGEST_PATH))
-    dt = min(0.05 / max(_stiffness(batch.select(cheapest)), 1e-9), resolving)
-    ratio = max(1, int(dt / problem.dt))
-    if problem.horizon is None:
-        coarse = problem.with_dt(ratio * problem.dt)
-        coarse = coarse.with_horizon(min(coarse.steps, _LONGEST_PATH))
+    if absolute_units:
+        drives = pushes(objective, torch.logspace(-4, 4, 9))
     else:
-        coarse = problem.with_dt(problem.horizon / math.ceil(problem.steps / ratio))
-    cost = max(cost, problem.eps)
+        drives = trial_drives(objective, action_unit(problem), sizes=9)
+    best = objective.value(*roll_out(problem, drives)).argmax()
+    cost = float(action(problem, drives[:, best]))
+    return Difficulty(problem, max(cost, problem.eps), duration, [])
+
+
+def _assess_stopped(problem: StoppedProblem, absolute_units: bool) -> Difficulty:
+    gap = float(problem.distances(problem.index(0), problem.sde.x0[None]).abs().min())
+    span, scales = None, problem.scales
+    if absolute_units:
+        unit = min(max(gap, 1.0), 10.0)
+        span, scales = (0.01 * unit, 100 * unit), torch.ones_like(scales)
+    found = arrivals(problem, span)
+    rate = found.rate(found.cheapest.states.diff(dim=0) / scales, scales)
+
+    duration, cost = found.duration, max(found.action, problem.eps)
+    affordable = min(duration / _FEWEST_STEPS, (problem.horizon or 0) / _LONGEST_PATH)
+    dt = min(max(duration / _MOST_STEPS, affordable), _RESOLVED / rate if rate else math.inf)
+    coarse = problem.coarsened(max(1, int(dt / problem.dt)))
+    coarse = coarse.with_step_limit(min(coarse.steps, _LONGEST_PATH))
     coarse.steepest = max(4 * math.sqrt(2 * cost / duration), 3 * cost / gap)
     return Difficulty(coarse, cost, duration, [])
-
-
-@torch.enable_grad()
-def _stiffness(batch: Batch) -> float:
-    """About the largest rate |∇b| along the paths."""
-    x = tracked(batch.states[:-1])
-    drift = batch.problem.sde.drift(x.new_zeros(()), x)
-    direction = torch.nn.functional.normalize(batch.states.diff(dim=0), dim=-1)
-    return float(
-        gradient(dot(drift, direction), x)
-        .norm(dim=-1)
-        .nan_to_num(0, 0, 0)[batch.running][:100_000]
-        .quantile(0.9)
-    )

@@ -19,8 +19,6 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.exits import MeanExitTime
-from rarecontrol.problems.tail import TailProbability
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
@@ -63,7 +61,7 @@ def choose_base(
     expansion = mixture(problem.with_eps(settings.eps[-1]), settings.twisted).on(problem)
     error = max(weights.rel_error for weights in validate_all(expansion, problem, settings))
     # The edge of a sharp event is hard to learn, and the expansion has it in closed form.
-    easy = problem.sde.dimension <= _FEW_DIMENSIONS and not isinstance(problem, TailProbability)
+    easy = problem.sde.dimension <= _FEW_DIMENSIONS and problem.constraint is None
     good = error < (_GOOD_EXPANSION if easy else _USABLE_EXPANSION)
     return (expansion, None) if good else (None, expansion)
 
@@ -71,7 +69,7 @@ def choose_base(
 def suited_to(base: Potential | None, difficulty: Difficulty) -> Difficulty:
     """Without a second-order base, a tail's edge is softened so that a network can fit it."""
     problem = difficulty.problem
-    if not isinstance(problem, TailProbability) or (base is not None and not base.quadratic):
+    if problem.constraint is None or (base is not None and not base.quadratic):
         return difficulty
     softened = problem.with_eps(problem.eps)
     pushes = [float(path.drive[-1].norm()) for path in difficulty.instantons]
@@ -84,14 +82,14 @@ def untrained(
 ) -> Neural | NeuralVariate:
     problem, seed = difficulty.problem, seeds.derive(settings.seed, "weights")
     sde = problem.sde
-    if isinstance(problem, MeanExitTime):
+    if problem.time_rate:
         if base is not None:
             raise InputError("A mean exit time trains a control variate, which takes no base.")
         design = Design(1, 0, settings.width, settings.depth, False, _time_scale(difficulty))
         return NeuralVariate(problem, Field(problem, design, network, seed))
     local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
     size = math.sqrt(settings.eps[0] * difficulty.action)
-    twists = twist_count(sde.noise_dimension)
+    twists = twist_count(problem.drives)
     # Around one instanton in many dimensions, the small deviations from it are what matters.
     moving = (
         base is not None and sde.dimension > _FEW_DIMENSIONS and len(difficulty.instantons) == 1
@@ -129,4 +127,4 @@ def frame(field: Field, source: PathSource) -> None:
         points.new_tensor([0.02, 0.98]), dim=0
     )
     field.centre.copy_(track + (low + high) / 2)
-    field.spread.copy_(((high - low) / 4).clamp(min=1e-6 * float((high - low).max()) + 1e-30))
+    field.spread.copy_(((high - low) / 4).maximum(1e-6 * batch.problem.scales))

@@ -10,7 +10,7 @@ from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, RareControlWarning
 from rarecontrol.problems.base import Problem, check_problem
-from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.sampling.grid import with_grid
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike
 from rarecontrol.support.threads import one_thread_an_operation
@@ -18,7 +18,7 @@ from rarecontrol.training import initial_control
 from rarecontrol.training.difficulty import assess
 from rarecontrol.training.losses import LOSSES, Loss
 from rarecontrol.training.losses.exit_time import ExitTimeResidual
-from rarecontrol.training.paths.drawing import PathSource
+from rarecontrol.training.paths.drawing import path_source
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.monitor import Monitor
@@ -89,6 +89,8 @@ def train(
     )
     objective = _loss_for(problem, settings)
     base = initial_control.checked_base(base)
+    if not problem.has_grid:
+        problem = with_grid(problem.with_eps(settings.eps[0])).with_eps(problem.eps)
     store = Checkpoint(checkpoint, problem, settings, base if isinstance(base, str) else "given")
     snapshot = store.read()
 
@@ -96,11 +98,14 @@ def train(
     from rarecontrol.training.updates.module import ControlModule
     from rarecontrol.training.updates.trainer import fit
 
-    difficulty = assess(problem.with_eps(settings.eps[0]))
+    described = None if snapshot is None else snapshot.get("difficulty")
+    difficulty = assess(problem.with_eps(settings.eps[0]), bool(snapshot) and described is None)
+    if described is not None:
+        difficulty = difficulty.as_described(described)
     chosen, fallback = initial_control.choose_base(base, difficulty, settings)
     difficulty = initial_control.suited_to(chosen, difficulty)
     control = initial_control.untrained(chosen, network, difficulty, settings)
-    source = PathSource(control, difficulty, settings, objective)
+    source = path_source(control, difficulty, settings, objective)
     monitor = Monitor(difficulty.problem, log_dir)
     module = ControlModule(control, source, monitor, store)
     try:
@@ -141,7 +146,7 @@ def train(
 
 
 def _loss_for(problem: Problem, settings: Settings) -> Loss:
-    if isinstance(problem, MeanExitTime):
+    if problem.time_rate:
         if len(settings.eps) > 1:
             raise InputError("A control variate is trained for one eps. Leave eps out.")
         if settings.loss != "hjb":

@@ -14,7 +14,7 @@ from rarecontrol.problems.structure import has_polynomial_form, is_linear_quadra
 
 def has_closed_form(moment: Moment) -> bool:
     """It needs a shift that is affine in x, and a twist that does not depend on x."""
-    problem, m = moment.problem, moment.problem.sde.noise_dimension
+    problem, m = moment.problem, moment.problem.drives
     if not is_linear_quadratic(problem) or not has_polynomial_form(moment.control):
         return False
 
@@ -35,7 +35,7 @@ def closed_form(moment: Moment) -> float:
     problem, sde = moment.problem, moment.problem.sde
     plain = Objective(problem, problem.final_value)
     objective = plain if moment.power == 1 else second_moment_objective(moment.control)
-    states, drive = roll_out(problem, sde.x0.new_zeros(problem.steps, 1, sde.noise_dimension))
+    states, drive = roll_out(problem, sde.x0.new_zeros(problem.steps, 1, problem.drives))
     gains = drive.new_zeros(*drive.shape, sde.dimension)
     model = sweep(objective.derivatives(states, drive, gains), problem.dt, drive.new_zeros(1, 1))
     if model.broken_at >= 0:

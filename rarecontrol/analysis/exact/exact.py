@@ -8,48 +8,49 @@ from functools import cached_property
 from torch import Tensor
 
 from rarecontrol.analysis.exact.closed_form import closed_form, has_closed_form
-from rarecontrol.analysis.exact.kernel import Moment, TooHardError
+from rarecontrol.analysis.exact.kernel import Moment
 from rarecontrol.analysis.exact.refine import (
     Estimate,
     converged_moment,
     grid,
     landmarks,
+    method_for,
     require_affordable,
     settled,
 )
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.custom import as_control
 from rarecontrol.controls.expansions import g2
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import RareControlWarning
-from rarecontrol.problems.base import Problem, check_problem
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.grid import bind, with_grid
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 
+# What a better grid may change in log A: this much, plus this share of it.
+_SMOOTH, _ROUGH = (1e-5, 1e-7), (1e-3, 3e-5)
+_VARIANCE_ACCURACY = 2e-3  # as a share of log ρ
+_STEP_ACCURACY, _MOST_HALVINGS = 1e-3, 5
+
 
 class Exact:
-    """Figures of the Euler chain, computed without sampling.
+    """Figures computed without sampling.
 
     Without a control, the second moment is computed only when it is first asked for.
 
     Attributes:
-        log_value, value, Z: the quantity.
+        log_value, value, Z: the quantity. Without a dt, that of ever finer chains, extrapolated.
         log_rho, rel_error, R: the control's true variance. Infinite where there is none.
         converged: whether a wider and finer grid confirmed both. If not, `notes` says how.
+        dt, scheme: the chain that the variance belongs to.
     """
 
     def __init__(self, control: Control, seconds: float) -> None:
         self._control, self._seconds = control, seconds
         self._notes: list[str] = []
         problem = control.problem
-        self.eps = problem.eps
-        # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
-        rough = (
-            problem.sde.dimension > 1 or problem.stops_early or isinstance(problem, TailProbability)
-        )
-        self._accuracy = max(1e-3, 3e-5 / self.eps) if rough else max(1e-5, 1e-7 / self.eps)
-        self.log_value = self._moment(Moment(Plain(problem), 1), 0.0, (self._accuracy, 0.0))
+        self.eps, self.dt, self.scheme = problem.eps, problem.dt, problem.scheme
+        self.log_value = self._limit(problem) if problem.continuous else self._value(problem)
         if not isinstance(control, Plain):
             _ = self.log_rho
 
@@ -63,9 +64,10 @@ class Exact:
 
     @cached_property
     def log_rho(self) -> float:
-        tolerance = (0.1 * self._accuracy, 2e-3)
-        second = self._moment(Moment(self._control, 2), 2 * self.log_value, tolerance)
-        return math.inf if second == math.inf else max(0.0, second - 2 * self.log_value)
+        problem = self._control.problem
+        square = 2 * (self._value(problem) if problem.continuous else self.log_value)
+        second = self._moment(Moment(self._control, 2), square)
+        return math.inf if second == math.inf else max(0.0, second - square)
 
     @property
     def rel_error(self) -> float:
@@ -89,12 +91,38 @@ class Exact:
         rho = f", log_rho={self.log_rho:.6g}" if "log_rho" in vars(self) else ""
         return f"Exact(log_value={self.log_value:.10g}, Z={self.Z:.10g}{rho})"
 
+    def _value(self, problem: Problem) -> float:
+        return self._moment(Moment(Plain(problem), 1), 0.0)
+
+    def _limit(self, problem: Problem) -> float:
+        """Halve dt until two extrapolations to dt = 0 agree."""
+        chain = problem if problem.stepper.gaussian else problem.with_dt(problem.dt, "euler")
+        gain, value, limit = 2**chain.stepper.order, self._value(chain), math.inf
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            coarser, value = value, self._value(chain.with_dt(chain.dt / 2**halvings))
+            if not math.isfinite(value):
+                return value
+            earlier, limit = limit, value + (value - coarser) / (gain - 1)
+            if min(abs(limit - earlier), abs(value - coarser)) < _STEP_ACCURACY:
+                return limit
+        self._warn(f"The limit dt → 0 is unsettled: halving moved it by {limit - earlier:.2g}.")
+        return limit
+
+    def _warn(self, note: str) -> None:
+        if note not in self._notes:
+            self._notes.append(note)
+            warnings.warn(note, RareControlWarning, stacklevel=6)
+
     @entry_point
-    def _moment(self, moment: Moment, baseline: float, tolerance: tuple[float, float]) -> float:
+    def _moment(self, moment: Moment, baseline: float) -> float:
         problem = moment.problem
         if has_closed_form(moment):
             return closed_form(moment)
-        _require_grid(problem)
+        # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
+        smooth = method_for(problem).smooth and not problem.is_probability
+        tolerance = _SMOOTH if smooth else _ROUGH
+        if moment.power == 2:
+            tolerance = 0.1 * (tolerance[0] + tolerance[1] * abs(baseline)), _VARIANCE_ACCURACY
 
         def compute() -> Estimate:
             return converged_moment(moment, self._seconds, baseline, tolerance)
@@ -103,23 +131,13 @@ class Exact:
         estimate = problem.remember(key, compute) if moment.untilted else compute()
         if not settled(estimate, baseline, tolerance):
             name = "value" if moment.power == 1 else "second moment"
-            self._notes.append(
+            self._warn(
                 f"The {name} keeps growing with the box (its log rose by {estimate.change:.3g} "
                 "last): the figure is a lower bound, and the truth may be infinite."
                 if estimate.change > 0.1
                 else f"The {name} is unsettled: refining moved its log by {estimate.change:.2g}."
             )
-            warnings.warn(self._notes[-1], RareControlWarning, stacklevel=4)
         return estimate.value
-
-
-def _require_grid(problem: Problem) -> None:
-    if problem.sde.dimension > (1 if problem.stops_early else 2):
-        raise TooHardError(
-            f"No exact method covers this in dimension {problem.sde.dimension}: grids reach d = 2 "
-            "(d = 1 with stopping), and closed forms need a linear-quadratic problem and an affine "
-            "control. Use rc.estimate for the value, and rc.adversary for hidden variance."
-        )
 
 
 @entry_point
@@ -139,21 +157,17 @@ def exact(
     >>> round(exact(rc.named_problem("ou_linear", eps=0.1)).log_rho, 4)
     5.0251
     """
-    return Exact(as_control(problem, control), checks.positive("seconds", seconds))
+    return Exact(bind(problem, control), checks.positive("seconds", seconds))
 
 
 @entry_point
 def optimal(problem: Problem, *, seconds: float = 600) -> Control:
     """The Gaussian steps with the optimal law's mean and covariance: the floor of a comparison."""
-    check_problem(problem)
+    problem = with_grid(problem)
     moment = Moment(Plain(problem), 1)
     if has_closed_form(moment):
         return g2(problem, twisted=True)
-    if problem.stops_early:
-        raise TooHardError(
-            "The optimal control is tabulated for fixed horizons only. Use rc.train."
-        )
-    _require_grid(problem)
+    method_for(problem)
     chosen = grid(moment, landmarks(moment), level=1)
     require_affordable(2 * chosen.cost, checks.positive("seconds", seconds))
     control = chosen.solve(record=True)[1]

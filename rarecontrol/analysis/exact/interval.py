@@ -1,6 +1,7 @@
 """Stopped problems in one dimension: the chain with its crossing test, on Gauss–Legendre panels."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError, kernel, noise_widths
 from rarecontrol.controls.variate import ControlVariate
-from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
 
@@ -20,19 +20,22 @@ _BAND = 10.0
 
 
 def boundaries(problem: StoppedProblem) -> list[float | None]:
-    """The nearest stopping points below and above x0; None where paths never stop."""
-    x0 = problem.sde.x0
+    """The nearest stopping states below and above x0; None where paths never stop."""
+    x0, scale = problem.sde.x0, float(problem.scales)
 
     def height(x: Tensor) -> Tensor:
+        x = problem.position(problem.index(1), x)
         return torch.stack([level.height(x) for level in problem.levels]).amax(0)
 
     found: list[float | None] = []
     for side in (-1, 1):
-        ladder = x0 + side * torch.cat([x0 * 0, torch.logspace(-6, 4, 5000).to(x0)])
+        ladder = x0 + side * scale * torch.cat([x0 * 0, torch.logspace(-6, 4, 5000).to(x0)])
         inside = (height(ladder[:, None]) >= 0).nonzero().flatten()
         ends = ladder[inside[0] - 1 : inside[0] + 1].tolist() if len(inside) else None
         found.append(
-            None if ends is None else brentq(lambda x: float(height(x0.new_tensor([x]))), *ends)
+            None
+            if ends is None
+            else brentq(lambda x: float(height(x0.new_tensor([[x]]))), *ends, xtol=1e-12 * scale)
         )
     return found
 
@@ -40,17 +43,19 @@ def boundaries(problem: StoppedProblem) -> list[float | None]:
 class Interval:
     """Nodes between the boundaries, or the ends of `box` where there is none, and a rim outside."""
 
+    smooth = False
+
     def __init__(self, moment: Moment, box: Tensor, core: Tensor, fineness: float) -> None:
-        problem = moment.problem
-        assert isinstance(problem, StoppedProblem)
+        problem = cast(StoppedProblem, moment.problem)
         self.moment, self.problem = moment, problem
-        if problem.sde.noise_dimension > 1 or (
-            problem.horizon is None and not is_autonomous(problem)
-        ):
+        # Only Euler's state is the position. Any other's boundaries would move with the drift.
+        follows_time = problem.horizon and problem.scheme == "euler"
+        if problem.drives > 1 or not (follows_time or is_autonomous(problem)):
             raise TooHardError(
-                "A stopped problem needs one noise and, without a horizon, no dependence on t."
+                "A stopped problem needs one noise and, unless it is an Euler chain with a "
+                "horizon, no dependence on t."
             )
-        if isinstance(moment.control, ControlVariate) and not isinstance(problem, MeanExitTime):
+        if isinstance(moment.control, ControlVariate) and not problem.time_rate:
             raise TooHardError("A control variate's variance is computed for mean exit times only.")
         stops = boundaries(problem)
         self.ends = [
@@ -61,15 +66,15 @@ class Interval:
         self.rim, self.panel = (_BAND + 4) * widest, 2.5 * narrowest / fineness
         self.band = math.ceil(2 * self.rim / self.panel) * _PANEL_NODES
         nodes = (self.ends[1] - self.ends[0]) / self.panel * _PANEL_NODES
-        steps = 1000 if problem.horizon is None else problem.steps
-        self.cost = (
-            nodes
-            * self.band
-            * steps
-            * (0.05 if moment.stationary or problem.horizon is None else 1.0)
-        )
+        self.endless = problem.horizon is None
+        steps = 1000 if self.endless else problem.steps
+        self.cost = nodes * self.band * steps * (0.05 if moment.stationary or self.endless else 1.0)
 
     def solve(self, record: bool = False) -> tuple[float, None]:
+        if record:
+            raise TooHardError(
+                "The optimal control is tabulated for fixed horizons only. Use rc.train."
+            )
         problem, (low, high) = self.problem, self.ends
         cuts = [low - self.rim, low, high, high + self.rim]
         pieces = [
@@ -85,17 +90,26 @@ class Interval:
         self.inside = (self.nodes[:, 0] > low) & (self.nodes[:, 0] < high)
         # x0 is one more state to start from, and nothing leads back to it.
         self.states = torch.cat([self.nodes[self.inside], x0[None]])
-        values = self._stationary() if problem.horizon is None else self._march()
+        values = self._stationary() if self.endless else self._march()
         if not np.isfinite(values).all() or values.min() < -1e-9 * np.abs(values).max():
             return math.inf, None
         if not values[-1] > 1e-290:
             raise TooHardError("The value is below 1e-290, which this method does not reach.")
         return math.log(values[-1]), None
 
+    def _numbers(self, k: int) -> Tensor:
+        """x0 only ever takes the first step, and the nodes only the later ones."""
+        numbers = self.problem.index(min(max(k, 1), self.problem.steps - 1)).repeat(
+            len(self.states)
+        )
+        numbers[-1] = 0
+        return numbers
+
     def _step(self, k: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For each state's band: nodes, weights of going on and of the target, and drives."""
         problem = self.problem
-        step = kernel(self.moment, k, self.states)
+        numbers = self._numbers(k)
+        step = kernel(self.moment, numbers, self.states)
         width = step.root[..., 0, :]
         first = (
             torch.searchsorted(self.nodes[:, 0].contiguous(), step.step.y[:, 0].contiguous())
@@ -117,11 +131,8 @@ class Interval:
             / torch.where((total - 1).abs() < 1e-3, total, 1.0)
         )
 
-        t = step.step.t
-        before, after = (
-            problem.distances(t, self.states),
-            problem.distances(t + problem.dt, self.nodes),
-        )
+        before = problem.distances(numbers, self.states)
+        after = problem.distances(problem.index(k + 1), self.nodes)
         crossing = problem.crossing_probability(before[:, None], after[columns])
         going_on = mass * (1 - crossing).prod(-1) * self.inside[columns]
         payoff = (self.moment.power * problem.target_value(self.nodes) / problem.eps).exp()
@@ -152,13 +163,13 @@ class Interval:
         system = (eye_array(len(self.states)) - self._matrix(columns, going_on)).tocsc()
         solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
         moments = [solve(arriving.sum(1).cpu().numpy())]
-        if not isinstance(problem, MeanExitTime):
+        if not problem.time_rate:
             return moments[0]
         # The outcome is a sum of increments, so each power of it draws on the lower ones.
-        integrand = self.moment.control.proposal(
-            problem.step(problem.index(0), self.states)
-        ).integrand
-        increment = problem.dt * (1 - (0.0 if integrand is None else integrand) * drive)
+        step = problem.step(self._numbers(0), self.states)
+        integrand = self.moment.control.proposal(step).integrand
+        duration = problem.stepper.duration(step.k[:, None])
+        increment = duration - problem.dt * (0.0 if integrand is None else integrand) * drive
         for power in range(1, self.moment.power + 1):
             source = (arriving * increment**power).sum(1).cpu().numpy()
             for lower, values in enumerate(moments):

@@ -1,6 +1,7 @@
 """One step of the chain as an integral kernel: p for the value, p²/q for the second moment."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, Step
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.level import project
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.structure import is_autonomous
-from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import diagonal_axes, dot, matvec
 
@@ -38,7 +40,7 @@ class Moment:
 
     @property
     def stationary(self) -> bool:
-        """Whether one kernel serves every step."""
+        """Whether one kernel serves every step but the first."""
         return self.untilted and is_autonomous(self.problem)
 
 
@@ -66,9 +68,14 @@ class Kernel(NamedTuple):
         return mass + 0.5 * dot(self.linear, centre), mean, product(spread, self.root.mT)
 
 
-def kernel(moment: Moment, k: int, x: Tensor) -> Kernel:
-    problem, m = moment.problem, moment.problem.sde.noise_dimension
-    step = problem.step(problem.index(k), x)
+def kernel(moment: Moment, k: int | Tensor, x: Tensor) -> Kernel:
+    problem, m = moment.problem, moment.problem.drives
+    if not problem.stepper.gaussian:
+        raise TooHardError(
+            f"A step of the {problem.scheme} scheme is not Gaussian where sigma reads the state, "
+            "so no exact method covers it. Use scheme='euler', or rc.estimate."
+        )
+    step = problem.step(problem.index(k) if isinstance(k, int) else k, x)
     root = math.sqrt(problem.eps * problem.dt) * step.sigma.matrix()
     reward = problem.reward(step)
     constant = x.new_zeros(len(x)) if reward is None else moment.power * reward / problem.eps
@@ -93,30 +100,30 @@ def noise_widths(problem: Problem, points: Tensor) -> tuple[float, float]:
     """
     points = points[:: 1 + len(points) // 500]
     times = problem.dt * torch.linspace(0, problem.steps - 1, 100).round().to(points)[:, None]
-    sigma = problem.sde.sigma(times, points.expand(100, -1, -1)).matrix()
+    sigma = problem.stepper.sigma(problem.sde, times, points.expand(100, -1, -1)).matrix()
     widths = math.sqrt(problem.eps * problem.dt) * sigma.norm(dim=-1).amax(-1).flatten()
     widths = widths[widths.isfinite()]
     return max(float(widths.min()), 0.02 * float(widths.max())), float(widths.max())
 
 
-def last_step_of_tail(problem: TailProbability, last: Kernel) -> Tensor:
+def last_step_of_tail(constraint: Callable[[Tensor], Tensor], last: Kernel) -> Tensor:
     """The kernel's log-mass inside the event, whose edge is taken as flat over one step's noise."""
     mass, mean, covariance = last.gaussian()
-    edge = problem.level.project(mean, covariance)
-    height, normal = value_and_gradient(problem.level.height, edge)
+    edge = project(constraint, mean, covariance)
+    height, normal = value_and_gradient(constraint, edge)
     spread = dot(normal, matvec(covariance, normal)).sqrt()
     score = (height + dot(normal, mean - edge)) / spread
     inward = (3 / spread).unsqueeze(-1) * matvec(covariance, normal)
-    thin = (problem.level.height(edge + inward) < 0) | (problem.level.height(edge - inward) > 0)
+    thin = (constraint(edge + inward) < 0) | (constraint(edge - inward) > 0)
     if (thin & (score.abs() < 1)).sum() > 0.2 * (score.abs() < 1).sum():
         raise TooHardError("The event or its complement is thinner than a step. Use a smaller dt.")
-    inside = torch.where(problem.level.height(mean) >= 0, 1.0, -1.0)
+    inside = torch.where(constraint(mean) >= 0, 1.0, -1.0)
     return mass + torch.special.log_ndtr(inside * score.abs().nan_to_num(1e3).clamp(max=1e3))
 
 
 def best_step(problem: Problem, shift: Tensor, covariance: Tensor) -> Tensor:
     """The fields of a gridded control, from the mean drive and its covariance relative to ε/dt."""
-    least = 0.65 if isinstance(problem, TailProbability) else 0.05
+    least = 0.65 if problem.is_probability else 0.05
     variances = covariance.diagonal(dim1=-2, dim2=-1).clamp(least, 25)
     fields = [shift, 0.5 * variances.log()]
     for axes in diagonal_axes(shift.shape[-1]):

@@ -19,7 +19,6 @@ from rarecontrol.analysis.exact.kernel import (
     noise_widths,
 )
 from rarecontrol.controls.gridded import Gridded
-from rarecontrol.problems.tail import TailProbability
 
 _EDGE_DROP = 20.0
 _NOTHING = -1e30
@@ -28,9 +27,11 @@ _NOTHING = -1e30
 class Line:
     """A grid over `box` = (2, 1), with `fineness` nodes to the narrowest step along `core`."""
 
+    smooth = True  # whether a smooth payoff converges to many digits
+
     def __init__(self, moment: Moment, box: Tensor, core: Tensor, fineness: float) -> None:
         self.moment, problem = moment, moment.problem
-        if problem.sde.noise_dimension > 1 and not moment.untilted:
+        if problem.drives > 1 and not moment.untilted:
             raise TooHardError("In one dimension the second moment needs a single noise.")
         self.x0 = problem.sde.x0
         narrowest, widest = noise_widths(problem, core)
@@ -50,12 +51,12 @@ class Line:
         ]
         log_value = moment.power * problem.final_value(x) / problem.eps
         lead, fields = torch.zeros(self.points, dtype=torch.long, device=x.device), []
-        step = kernel(moment, 0, x)
+        step = kernel(moment, problem.steps - 1, x)
         for k in reversed(range(problem.steps)):
-            step = step if moment.stationary else kernel(moment, k, x)
+            step = step if moment.stationary and k > 0 else kernel(moment, k, x)
             log_value, lead, law = self._integrate(step, x, log_value, lead, record)
-            if k == problem.steps - 1 and isinstance(problem, TailProbability):
-                log_value = last_step_of_tail(problem, step)
+            if k == problem.steps - 1 and problem.constraint is not None:
+                log_value = last_step_of_tail(problem.constraint, step)
             if law is not None:
                 fields.append(law)
         if not record:

@@ -23,7 +23,6 @@ from rarecontrol.analysis.exact.kernel import (
     product,
 )
 from rarecontrol.controls.gridded import Gridded
-from rarecontrol.problems.tail import TailProbability
 from rarecontrol.support.linear import matvec
 
 _TILE = 24
@@ -34,15 +33,21 @@ _TABLE_POINTS = 100
 class Plane:
     """A grid over `box` = (2, 2), with `fineness` nodes to one step's noise."""
 
+    smooth = False
+
     def __init__(self, moment: Moment, box: Tensor, core: Tensor, fineness: float) -> None:
         self.moment, problem = moment, moment.problem
         if problem.sde.sigma_function is not None:
             raise TooHardError("In two dimensions the grid needs a constant sigma.")
         root = kernel(moment, 0, core[:1]).root
         self.covariance = root @ root.T
-        variances, self.axes = torch.linalg.eigh(self.covariance)
-        if self.covariance[0, 1] == 0:
-            variances, self.axes = self.covariance.diagonal(), torch.eye(2).to(root)
+        # `axes` takes a state to the grid's coordinates, and `frame` back, in units of the box.
+        units = box[1] - box[0]
+        scaled = self.covariance / units / units[:, None]
+        variances, rotation = torch.linalg.eigh(scaled)
+        if scaled[0, 1] == 0:
+            variances, rotation = scaled.diagonal(), torch.eye(2).to(root)
+        self.axes, self.frame = rotation / units[:, None], rotation.T * units
         widths = torch.where(variances > 1e-14 * variances.max(), variances, 0.0).sqrt()
         corners = torch.cartesian_prod(*box.T) @ self.axes
         self.low, extent = corners.amin(0), corners.amax(0) - corners.amin(0)
@@ -59,7 +64,7 @@ class Plane:
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         moment, problem = self.moment, self.moment.problem
         nodes = torch.cartesian_prod(*(torch.arange(size).to(self.low) for size in self.shape))
-        x = (self.low + nodes * self.spacing) @ self.axes.T
+        x = (self.low + nodes * self.spacing) @ self.frame
         log_value = moment.power * problem.final_value(x) / problem.eps
         strides = [math.ceil(size / _TABLE_POINTS) for size in self.shape]
         kept = x.view(*self.shape, 2)[:: strides[0], :: strides[1]]
@@ -77,8 +82,8 @@ class Plane:
             log_value = mass + self._read(blurred, stencil)
             if step.precision is not None:
                 log_value = log_value + self._twist(blurred, mean, covariance - self.covariance)
-            if k == problem.steps - 1 and isinstance(problem, TailProbability):
-                log_value = last_step_of_tail(problem, step)
+            if k == problem.steps - 1 and problem.constraint is not None:
+                log_value = last_step_of_tail(problem.constraint, step)
         if not record:
             return float(log_value), None
         extent = (kept[-1, -1] - kept[0, 0]) @ self.axes

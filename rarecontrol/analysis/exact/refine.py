@@ -32,6 +32,19 @@ class Estimate(NamedTuple):
     change: float
 
 
+def method_for(problem: Problem) -> type[Line | Plane | Interval]:
+    methods: list[type[Line | Plane | Interval]] = (
+        [Interval] if problem.stops_early else [Line, Plane]
+    )
+    if problem.sde.dimension > len(methods):
+        raise TooHardError(
+            f"No exact method covers this in dimension {problem.sde.dimension}: grids reach d = 2 "
+            "(d = 1 with stopping), and closed forms need a linear-quadratic problem and an affine "
+            "control. Use rc.estimate for the value, and rc.adversary for hidden variance."
+        )
+    return methods[problem.sde.dimension - 1]
+
+
 def grid(moment: Moment, core: Tensor, level: int) -> Line | Plane | Interval:
     """Each level is wider and finer than the last."""
     problem = moment.problem
@@ -39,8 +52,9 @@ def grid(moment: Moment, core: Tensor, level: int) -> Line | Plane | Interval:
     noise = noise_widths(problem, core)[1]
     growth = 1.8 if problem.sde.dimension == 1 else 1.5
     margin = (0.15 * (high - low) + 6 * noise) * growth**level
-    kind = Interval if problem.stops_early else (Line, Plane)[problem.sde.dimension - 1]
-    return kind(moment, torch.stack([low - margin, high + margin]), core, 1.25**level**0.5)
+    return method_for(problem)(
+        moment, torch.stack([low - margin, high + margin]), core, 1.25**level**0.5
+    )
 
 
 def landmarks(moment: Moment) -> Tensor:
@@ -105,6 +119,7 @@ def converged_moment(
 ) -> Estimate:
     """Stop once a better grid changes it by less than absolute + relative · (it − baseline)."""
     problem = moment.problem
+    method_for(problem)
     # Refuse before the search for landmarks, if even the start's own surroundings are too much.
     core = landmarks(Moment(Plain(problem), 1))
     require_affordable(sum(grid(moment, core, level).cost for level in (0, 1)), seconds)

@@ -14,7 +14,9 @@ def problem_names() -> list[str]:
 
 
 def named_problem(name: str, **settings: Any) -> Problem:
-    """A built-in problem, with any of its settings (eps, T, dt, ...) changed.
+    """A built-in problem, with any of its settings (eps, T, dt, scheme, ...) changed.
+
+    Each has a dt of its own; `dt=None` gives the SDE itself.
 
     >>> named_problem("double_well", eps=0.1).steps
     400
@@ -22,7 +24,9 @@ def named_problem(name: str, **settings: Any) -> Problem:
     module = importlib.import_module(
         f"{__name__}.{checks.choice('problem', name, problem_names())}"
     )
+    known = [*inspect.signature(module.build).parameters, "scheme"]
     for setting in settings:
-        checks.choice(f"setting of {name}", setting, inspect.signature(module.build).parameters)
+        checks.choice(f"setting of {name}", setting, known)
+    scheme = settings.pop("scheme", None)
     problem: Problem = module.build(**settings)
-    return problem
+    return problem if scheme is None else problem.with_dt(problem.dt, scheme)

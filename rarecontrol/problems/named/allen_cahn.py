@@ -15,7 +15,7 @@ from rarecontrol.support import checks
 def build(
     eps: float = 0.004,
     T: float = 1.0,
-    dt: float = 0.005,
+    dt: float | None = 0.005,
     points: int = 64,
     diffusivity: float = 0.02,
     reward: float = 3.0,

@@ -11,7 +11,7 @@ from rarecontrol.problems.stopped import MAX_STEPS
 
 
 def build(
-    eps: float = 0.1, dt: float = 0.001, offset: float = 0.0, max_steps: int = MAX_STEPS
+    eps: float = 0.1, dt: float | None = 0.001, offset: float = 0.0, max_steps: int = MAX_STEPS
 ) -> MeanExitTime:
     """`offset` is the start's distance from the centre."""
     sde = SDE(lambda t, x: torch.zeros_like(x), 1.0, [offset / 10] * 100, eps)

@@ -8,7 +8,7 @@ from rarecontrol.problems.sde import SDE
 
 
 def build(
-    eps: float = 0.05, T: float = 3.0, dt: float = 0.01, anharmonicity: float = 0.5
+    eps: float = 0.05, T: float = 3.0, dt: float | None = 0.01, anharmonicity: float = 0.5
 ) -> FreeEnergy:
     def drift(t: Tensor, state: Tensor) -> Tensor:
         position, velocity = state.unbind(-1)

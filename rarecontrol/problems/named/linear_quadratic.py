@@ -8,7 +8,7 @@ from rarecontrol.support import checks
 
 
 def build(
-    eps: float = 0.1, T: float = 1.0, dt: float = 0.02, dimension: int = 5, seed: int = 0
+    eps: float = 0.1, T: float = 1.0, dt: float | None = 0.02, dimension: int = 5, seed: int = 0
 ) -> FreeEnergy:
     d = checks.count("dimension", dimension)
     random = torch.Generator().manual_seed(checks.count("seed", seed, least=0))

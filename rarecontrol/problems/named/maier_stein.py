@@ -7,7 +7,9 @@ from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.sde import SDE
 
 
-def build(eps: float = 0.01, T: float = 4.0, dt: float = 0.01, beta: float = 10.0) -> FreeEnergy:
+def build(
+    eps: float = 0.01, T: float = 4.0, dt: float | None = 0.01, beta: float = 10.0
+) -> FreeEnergy:
     def drift(t: Tensor, state: Tensor) -> Tensor:
         x, y = state.unbind(-1)
         return torch.stack([x - x**3 - beta * x * y**2, -(1 + x**2) * y], -1)

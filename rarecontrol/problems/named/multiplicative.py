@@ -4,7 +4,7 @@ from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.sde import SDE
 
 
-def build(eps: float = 0.05, T: float = 2.0, dt: float = 0.01) -> FreeEnergy:
+def build(eps: float = 0.05, T: float = 2.0, dt: float | None = 0.01) -> FreeEnergy:
     sde = SDE(
         drift=lambda t, x: -x - 0.2 * x**3,
         sigma=lambda t, x: (1 + 0.5 * x.tanh()).unsqueeze(-1),

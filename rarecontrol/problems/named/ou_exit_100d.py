@@ -18,7 +18,7 @@ def drift(t: Tensor, x: Tensor) -> Tensor:
 
 def build(
     eps: float = 0.1,
-    dt: float = 0.05,
+    dt: float | None = 0.05,
     radius: float = 10.0,
     offset: float = 0.0,
     max_steps: int = MAX_STEPS,

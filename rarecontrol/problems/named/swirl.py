@@ -12,5 +12,5 @@ def drift(t: Tensor, state: Tensor) -> Tensor:
     return torch.stack([y - x, -x - y], -1)
 
 
-def build(eps: float = 0.01, T: float = 10.0, dt: float = 0.01) -> FreeEnergy:
+def build(eps: float = 0.01, T: float = 10.0, dt: float | None = 0.01) -> FreeEnergy:
     return FreeEnergy(SDE(drift, 1.0, [-1.0, -1.0], eps), lambda x: x[..., 0], T, dt)

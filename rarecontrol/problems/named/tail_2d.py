@@ -12,6 +12,6 @@ def drift(t: Tensor, state: Tensor) -> Tensor:
     return torch.stack([-x - x * y, -4 * y + x**2], -1)
 
 
-def build(eps: float = 0.5, T: float = 1.0, dt: float = 0.005) -> TailProbability:
+def build(eps: float = 0.5, T: float = 1.0, dt: float | None = 0.005) -> TailProbability:
     sde = SDE(drift, sigma=[1.0, 0.5], x0=[0.0, 0.0], eps=eps)
     return TailProbability(sde, lambda x: x[..., 0] + 2 * x[..., 1] - 3, T, dt)

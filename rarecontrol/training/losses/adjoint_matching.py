@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.losses.costate import carry_back
-from rarecontrol.training.paths.batch import Batch
 
 
 class AdjointMatching(Loss):
@@ -27,11 +27,11 @@ class AdjointMatching(Loss):
         here = problem.step(step.k, x)
         reward = problem.reward(here)
         source = torch.zeros_like(x) if reward is None else gradient(reward, x)
-        adjoint = carry_back(
-            gradient(problem.final_value(end), end), source, here.after(batch.drive), x
-        )
+        kick = tracked(batch.drive)
+        moved = here.after(kick)
+        adjoint = carry_back(gradient(problem.final_value(end), end), source, moved, x)
         drive = tracked(batch.drive)
         log_ratio = control.proposal(step).log_ratio(step, drive)
         matched = -step.eps / step.dt * gradient(log_ratio, drive, graph=True)
-        error = matched - step.sigma.transposed(adjoint)
+        error = matched - gradient(dot(adjoint, moved), kick) / step.dt
         return (step.dt / step.eps * dot(error, error)).sum(0).mean()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from rarecontrol.training.paths.batch import Batch
+from rarecontrol.sampling.batch import Batch
 
 
 class Loss(ABC):

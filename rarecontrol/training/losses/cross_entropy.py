@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.training.losses.base import Loss
-from rarecontrol.training.paths.batch import Batch, evaluate
+from rarecontrol.training.losses.terms import evaluate
 
 
 class CrossEntropy(Loss):

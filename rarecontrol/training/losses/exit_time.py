@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.variate import NeuralVariate
-from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 from rarecontrol.training.losses.base import Loss
-from rarecontrol.training.paths.batch import Batch
 
 
 class ExitTimeResidual(Loss):
@@ -23,25 +22,25 @@ class ExitTimeResidual(Loss):
 
     def __call__(self, control: NeuralVariate, batch: Batch) -> Tensor:
         problem = batch.problem
-        assert isinstance(problem, StoppedProblem)
         every = slice(None, None, 16)
-        x = tracked(batch.step().x[every])
-        step = problem.step(problem.index(0), x.detach())
-        slope = control.guess(step.t, x)[1]
-        advection = 1 + dot(slope, step.y - step.x) / step.dt
+        x = tracked(batch.step().position[every])
+        sde, t = problem.sde, x.new_zeros(1)
+        slope, sigma = control.guess(t, x)[1], sde.sigma(t, x.detach())
+        advection = 1 + dot(slope, sde.drift(t, x.detach()))
         residuals = []
-        for signs in (batch.drive[every].sign(), batch.drive[every].roll(1, 1).sign()):
-            probe = step.sigma.apply(signs)
+        # A scheme may have more drives than the SDE has noises, or fewer.
+        columns = torch.arange(sde.noise_dimension) % problem.drives
+        flips = batch.drive[every][..., columns].sign()
+        for signs in (flips, flips.roll(1, 1)):
+            probe = sigma.apply(signs)
             bend = dot(gradient(dot(slope, probe), x, graph=True), probe)
-            residuals.append(advection + 0.5 * step.eps * bend)
+            residuals.append(advection + 0.5 * sde.eps_tensor * bend)
         inside = (residuals[0] * residuals[1] * batch.running[every]).mean()
 
-        exits = tracked(batch.states[-1])
-        height = problem.levels[0].height(exits)
-        normal = gradient(height, exits).nan_to_num(0, 0, 0)
         stopped = batch.ending == 1
-        reach = torch.where(stopped, height / dot(normal, normal), 0.0)
-        edge = control.guess(step.t, (exits - reach.unsqueeze(-1) * normal).detach())[0]
+        with torch.no_grad():
+            exits = torch.where(stopped[:, None], problem.paid_at(0, batch.states[-1]), sde.x0)
+        edge = control.guess(t, exits)[0]
         return (
             inside
             + (edge.square() * stopped).sum() / (stopped.sum() + 1) / control.field.design.size**2

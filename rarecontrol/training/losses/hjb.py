@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.training.losses.base import Loss, robust_square
-from rarecontrol.training.paths.batch import Batch, evaluate
+from rarecontrol.training.losses.terms import evaluate
 
 
 class HJB(Loss):
@@ -26,7 +27,7 @@ class HJB(Loss):
         gathered = terms.increments.cumsum(0)
         level = torch.cat([ahead[:1], gathered + torch.cat([ahead[1:], terms.final[None]])])
         # On a fixed horizon the time-only part is free, and is fitted afterwards.
-        centred = not batch.problem.stops_early
+        centred = control.on_grid
         residuals: list[Tensor] = []
         steps = window = len(gathered)
         while window >= 2 or not residuals:

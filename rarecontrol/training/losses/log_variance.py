@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.training.losses.base import Loss, robust_square
-from rarecontrol.training.paths.batch import Batch, evaluate
+from rarecontrol.training.losses.terms import evaluate
 
 
 class LogVariance(Loss):

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Proposal
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.losses.costate import carry_back
-from rarecontrol.training.paths.batch import Batch
 
 
 class RelativeEntropy(Loss):

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.losses.cross_entropy import laws_on_batch
-from rarecontrol.training.paths.batch import Batch
 
 
 class Variance(Loss):

@@ -3,18 +3,20 @@
 import torch
 
 from rarecontrol.analysis.adversary import worst_paths
+from rarecontrol.controls.base import Control
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
+from rarecontrol.instanton.routes import Route
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.sampling.batch import Batch, record
+from rarecontrol.sampling.noise import PushedNoise, Pushes
 from rarecontrol.support import checks, ranks, seeds
 from rarecontrol.training.difficulty import Difficulty
 from rarecontrol.training.losses.base import Loss
-from rarecontrol.training.paths.batch import Batch, record
-from rarecontrol.training.paths.guided import Guide, follow
-from rarecontrol.training.paths.pushes import PushedNoise, lasting_pushes, random_pushes
+from rarecontrol.training.paths.guided import follow
+from rarecontrol.training.paths.pushes import lasting_pushes, random_pushes
 from rarecontrol.training.settings import Settings
 
 _POINTS_AN_UPDATE = 8000
@@ -25,10 +27,14 @@ _USES_OF_A_PATH = 4
 _STOPPED_PATHS = 256
 # Each search costs as much as hundreds of updates in more dimensions than this.
 _ADVERSARY_DIMENSIONS = 4
+# A path that goes this many times as far as the usual one has blown up.
+_BLOWN_UP = 1e6
 
 
 class PathSource:
     """One draw serves a round of updates. All randomness follows from the step number."""
+
+    escaping = 0.0  # the share of the exploring paths that ignore the control
 
     def __init__(
         self,
@@ -45,22 +51,11 @@ class PathSource:
         )
         problem = difficulty.problem
         self.exploration = settings.exploration if loss.off_policy else 0.0
-        self.stretches = problem.stops_early and not loss.whole_paths
-        points = problem.steps * (problem.sde.dimension if control.field.design.local else 1)
-        self.batch_paths = min(128, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
-        self.round = loss.reuse * (4 if self.stretches else 1)
-        self.paths = self.batch_paths * max(1, loss.reuse // _USES_OF_A_PATH)
-        if not loss.off_policy:
-            # These losses compare paths with one another, which takes more of them at once.
-            self.paths = self.batch_paths = max(self.batch_paths, 2 * _LEAST_PATHS_AN_UPDATE)
-            self.paths *= max(1, loss.reuse // 2)
-        if problem.stops_early:
-            self.paths = _STOPPED_PATHS
+        self.scales = problem.scales
+        self.size_batches()
         self.copies = min(3, len(settings.eps))
         self.round *= self.copies
-        stored = (
-            32 * self.copies * self.paths * (problem.sde.dimension + problem.sde.noise_dimension)
-        )
+        stored = 32 * self.copies * self.paths * (problem.sde.dimension + problem.drives)
         activations = 100 * self.batch_paths * settings.width * settings.depth
         checks.fits_in_memory(
             f"Training on paths of {problem.steps:,} steps",
@@ -68,10 +63,22 @@ class PathSource:
             "Use a larger dt or a smaller network.",
         )
         self.instantons = [
-            Guide(p.states, p.drive, p.gains) for p in difficulty.instantons if p.regular
+            Route(p.states, p.drive, p.gains) for p in difficulty.instantons if p.regular
         ]
-        self.adversaries: list[Guide] = []
+        self.adversaries: list[Route] = []
         self.draws: list[Batch] = []
+
+    def size_batches(self) -> None:
+        """Set the paths of an update and of a draw, and the updates of a round."""
+        problem, loss = self.difficulty.problem, self.loss
+        points = problem.steps * (problem.sde.dimension if self.control.field.design.local else 1)
+        self.batch_paths = min(128, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
+        self.round, self.stretches = loss.reuse, False
+        self.paths = self.batch_paths * max(1, loss.reuse // _USES_OF_A_PATH)
+        if not loss.off_policy:
+            # These losses compare paths with one another, which takes more of them at once.
+            self.paths = self.batch_paths = max(self.batch_paths, 2 * _LEAST_PATHS_AN_UPDATE)
+            self.paths *= max(1, loss.reuse // 2)
 
     def batch(self, step: int, progress: float) -> Batch:
         seed = seeds.derive(self.settings.seed, "update", step, ranks.rank())
@@ -92,21 +99,21 @@ class PathSource:
         control = self.control.on(problem)
         guides = self.instantons + 3 * self.adversaries
         guided = round(self.paths * exploration / 3) if guides else 0
-        wild = round(self.paths * exploration / 2) if problem.stops_early else 0
+        wild = round(self.paths * exploration * self.escaping)
         pushed = torch.arange(self.paths - guided - wild) < self.paths * exploration - guided - wild
         pushes = random_pushes(
             problem, pushed, self.difficulty.action, self.difficulty.duration, random
         )
-        noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
         with torch.no_grad():
-            batch = record(control, len(pushed), noise)
+            batch = _record_pushed(control, pushes, random)
             batch.detour.copy_(pushes.detour(problem))
             if guided:
                 batch = batch.joined(follow(control, guides, guided, random))
             if wild:
                 batch = batch.joined(self._escapes(problem, wild, random))
             # These paths only teach; one that blew up can be left out without biasing anything.
-            sound = batch.states.abs().amax((0, 2)) < 1e6 * (1 + batch.states[-1].abs().nanmedian())
+            reach = ((batch.states - problem.sde.x0) / self.scales).abs().amax((0, 2))
+            sound = reach < _BLOWN_UP * (1 + reach.nanmedian())
             sound &= (
                 batch.log_ratio.sum(0).isfinite() & problem.final_value(batch.states[-1]).isfinite()
             )
@@ -122,8 +129,7 @@ class PathSource:
         pushes = lasting_pushes(
             problem, paths, self.difficulty.action, self.difficulty.duration, random
         )
-        noise = PushedNoise(problem, int(torch.randint(2**31, (), generator=random)), pushes)
-        batch = record(Plain(problem), paths, noise)
+        batch = _record_pushed(Plain(problem), pushes, random)
         batch.detour.fill_(0.3 * self.difficulty.action / problem.eps)
         return batch
 
@@ -132,7 +138,7 @@ class PathSource:
         problem = self.difficulty.problem
         if (
             not self.exploration
-            or not isinstance(problem, FreeEnergy)
+            or problem.is_probability
             or problem.sde.dimension > _ADVERSARY_DIMENSIONS
         ):
             return
@@ -141,7 +147,7 @@ class PathSource:
         with torch.no_grad():
             found = worst_paths(control, known, starts=4, iterations=8)
         fresh = [
-            Guide(a.states.clone(), a.drive.clone(), a.gains.clone())
+            Route(a.states.clone(), a.drive.clone(), a.gains.clone())
             for a in found
             if not a.unbounded
         ]
@@ -155,3 +161,29 @@ class PathSource:
             torch.arange(self.copies) + torch.rand(self.copies, generator=random)
         ) / self.copies
         return [low * (high / low) ** place for place in (1.2 * places - 0.1).clamp(0, 1).tolist()]
+
+
+class StoppedPathSource(PathSource):
+    """Paths of any length are learned from in stretches, and an exit can be lost from sight."""
+
+    escaping = 0.5
+
+    def size_batches(self) -> None:
+        super().size_batches()
+        self.paths, self.stretches = _STOPPED_PATHS, not self.loss.whole_paths
+        self.round *= 4 if self.stretches else 1
+
+    def seek_adversaries(self) -> None:
+        """They need a fixed horizon."""
+
+
+def path_source(
+    control: Neural | NeuralVariate, difficulty: Difficulty, settings: Settings, loss: Loss
+) -> PathSource:
+    kind = StoppedPathSource if difficulty.problem.stops_early else PathSource
+    return kind(control, difficulty, settings, loss)
+
+
+def _record_pushed(control: Control, pushes: Pushes, random: torch.Generator) -> Batch:
+    seed = int(torch.randint(2**31, (), generator=random))
+    return record(control, pushes.force.shape[1], PushedNoise(control.problem, seed, pushes))

@@ -1,38 +1,30 @@
 """Exploration along known paths: instantons, and those of the adversary."""
 
 import math
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.objective import roll_out
+from rarecontrol.instanton.routes import Route
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.linear import dot
-from rarecontrol.training.paths.batch import Batch
 
 _GUIDES_A_DRAW = 6
 
 
-class Guide(NamedTuple):
-    """A path that others are steered along by linear feedback."""
-
-    states: Tensor
-    drive: Tensor
-    gains: Tensor
-
-
-def follow(control: Control, guides: list[Guide], paths: int, random: torch.Generator) -> Batch:
+def follow(control: Control, guides: list[Route], paths: int, random: torch.Generator) -> Batch:
     """At least `paths` noisy paths along a few of the guides, weighted as under the control."""
     problem = control.problem
     rows = torch.randperm(len(guides), generator=random)[:_GUIDES_A_DRAW].tolist()
     states, drive, gains = (
-        torch.stack([guides[i][part] for i in rows], 1)[:, :, None] for part in range(3)
+        torch.stack([getattr(guides[i], part) for i in rows], 1)[:, :, None]
+        for part in ("states", "drive", "gains")
     )
     shape = (problem.steps, len(rows), math.ceil(paths / len(rows)), drive.shape[-1])
     noise = math.sqrt(problem.eps / problem.dt) * torch.randn(shape, generator=random).to(drive)
     states, drive = (
-        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains))
+        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains), noisy=True)
     )
     noise, paths = noise.flatten(1, 2), drive.shape[1]
     step = problem.step(problem.indices(), states[:-1])

@@ -1,37 +1,23 @@
 """Exploration by pushing paths through their noise, so the sampler's loop needs no change."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.noise import Noise
-
-
-class Pushes(NamedTuple):
-    """Extra drives, each constant over its own steps. Laid out (pushes, paths, ...)."""
-
-    force: Tensor
-    begin: Tensor
-    end: Tensor
-
-    def detour(self, problem: Problem) -> Tensor:
-        """About −log of the chance that the noise would do this by itself."""
-        time = (self.end - self.begin) * problem.dt
-        return (0.5 * self.force.square().sum(-1) * time).sum(0) / problem.eps
+from rarecontrol.sampling.noise import Pushes
 
 
 def random_pushes(
     problem: Problem, pushed: Tensor, action: float, duration: float, random: torch.Generator
 ) -> Pushes:
     """Two pushes for each path marked in `pushed`, from a nudge to twice the event's `action`."""
-    shape, m = (2, len(pushed)), problem.sde.noise_dimension
+    shape, m = (2, len(pushed)), problem.drives
     size, span, place, sparse = torch.rand(4, *shape, generator=random, dtype=torch.float64)
-    horizon = duration if problem.horizon is None else problem.horizon
+    horizon = problem.horizon or duration
     steps = (min(2 * duration, horizon) * (0.05 + 0.95 * span**2) / problem.dt).ceil()
-    room = (horizon / problem.dt - steps * (problem.horizon is not None)).clamp(min=0)
+    room = (horizon / problem.dt - steps * bool(problem.horizon)).clamp(min=0)
     begin = ((1.2 * place - 0.1).clamp(0, 1) * room).floor()
     cost = action * size**3 + problem.eps * size
     direction = torch.randn(*shape, m, generator=random, dtype=torch.float64)
@@ -50,27 +36,9 @@ def lasting_pushes(
 ) -> Pushes:
     """One push for each path, about strong enough for the event, from a random time on."""
     size, place = torch.rand(2, 1, paths, generator=random, dtype=torch.float64)
-    direction = torch.randn(
-        1, paths, problem.sde.noise_dimension, generator=random, dtype=torch.float64
-    )
+    direction = torch.randn(1, paths, problem.drives, generator=random, dtype=torch.float64)
     strength = math.sqrt(2 * action / duration) * (0.5 + size)
-    begin = (place * problem.steps).floor() * (problem.horizon is not None)
+    begin = (place * (problem.horizon or 0) / problem.dt).floor()
     begin = (1.1 * begin - duration / problem.dt).clamp(min=0).floor()
     force = torch.nn.functional.normalize(direction, dim=-1) * strength[..., None]
     return Pushes(*(part.to(problem.device) for part in (force, begin, begin + problem.steps)))
-
-
-class PushedNoise(Noise):
-    def __init__(self, problem: Problem, seed: int, pushes: Pushes) -> None:
-        super().__init__(problem, seed)
-        self.pushes, self.taken = pushes, 0
-        self.unit = math.sqrt(problem.dt / problem.eps)
-
-    def draw(self, steps: int, running: Tensor) -> Tensor:
-        normals = super().draw(steps, running).double()
-        k = torch.arange(self.taken, self.taken + steps, device=self.device)[:, None, None]
-        self.taken += steps
-        force, begin, end = (part[:, running] for part in self.pushes)
-        active = (begin <= k) & (k < end)
-        normals[..., : force.shape[-1]] += self.unit * (active[..., None] * force).sum(1)
-        return normals

@@ -5,15 +5,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import torch
-
+from rarecontrol.controls.storage import same_fingerprint
 from rarecontrol.errors import StorageError
 from rarecontrol.problems.base import Problem
 from rarecontrol.support import ranks
 from rarecontrol.support.files import PathLike, load_tensors, save_tensors
 from rarecontrol.training.settings import Settings
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _KIND = "training checkpoint"
 _SECONDS_BETWEEN_WRITES = 5.0
 
@@ -24,19 +23,18 @@ class Checkpoint:
     def __init__(
         self, path: PathLike | None, problem: Problem, settings: Settings, base: str
     ) -> None:
-        self.path, self.written = path, -float("inf")
+        self.problem, self.path, self.written = problem, path, -float("inf")
         self.fingerprint = problem.fingerprint().cpu()
         self.settings = asdict(settings) | {"base": base, "dt": problem.dt, "T": problem.horizon}
+        self.settings["scheme"] = problem.scheme
 
     def read(self) -> dict[str, Any] | None:
         if self.path is None or not ranks.agree(Path(self.path).exists()):
             return None
         saved = load_tensors(self.path, _KIND, CHECKPOINT_FORMAT)
-        changed = [
-            name for name, value in saved["settings"].items() if self.settings[name] != value
-        ]
-        then, now = saved["fingerprint"], self.fingerprint
-        if then.shape != now.shape or not torch.allclose(then, now):
+        settings = {"scheme": "euler"} | saved["settings"]  # format 1 knew no other
+        changed = [name for name, value in settings.items() if self.settings[name] != value]
+        if not same_fingerprint(saved, self.problem):
             changed.append("problem")
         if changed:
             raise StorageError(

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.variate import NeuralVariate
+from rarecontrol.instanton.routes import Route
 from rarecontrol.support import ranks
 from rarecontrol.training.paths.drawing import PathSource
-from rarecontrol.training.paths.guided import Guide
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.monitor import Monitor
 from rarecontrol.training.updates.soap import Soap
@@ -126,7 +126,8 @@ class ControlModule(LightningModule):
             "seconds": self.seconds,
             "learned": self.learned(),
             "optimizer": self.optimizer.state_dict(),
-            "adversaries": [list(guide) for guide in self.source.adversaries],
+            "adversaries": [[r.states, r.drive, r.gains] for r in self.source.adversaries],
+            "difficulty": self.source.difficulty.describe(),
         }
 
     def resume(self, snapshot: dict[str, Any]) -> None:
@@ -136,5 +137,6 @@ class ControlModule(LightningModule):
         self.optimizer.load_state_dict(snapshot["optimizer"])
         device = self.control.problem.device
         self.source.adversaries = [
-            Guide(*(part.to(device) for part in guide)) for guide in snapshot["adversaries"]
+            Route(states.to(device), drive.to(device), gains.to(device))
+            for states, drive, gains in snapshot["adversaries"]
         ]

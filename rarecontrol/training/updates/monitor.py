@@ -34,7 +34,7 @@ class Monitor:
             return
         from torch.utils.tensorboard import SummaryWriter
 
-        if not problem.stops_early and search_is_cheap(problem):
+        if search_is_cheap(problem):
             for name, build in (("g1", g1), ("g2", g2)):
                 try:
                     control = build(problem)

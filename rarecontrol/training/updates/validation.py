@@ -22,8 +22,7 @@ VALIDATION_PATHS = 512
 
 def validate(control: Control, problem: Problem, seed: int) -> Weights:
     """The weights of fresh paths; empty if any blew up. A neural control's c(t) is refitted."""
-    if problem.horizon is None:
-        problem = problem.with_horizon(2 * problem.steps)
+    problem = problem.with_step_limit(2 * problem.steps)
     bound = control.on(problem)
     paths = min(VALIDATION_PATHS, chunk_size(problem) // 2)
     fitted = isinstance(bound, Neural) and bound.on_grid

@@ -1,21 +1,15 @@
-"""Recorded paths, and what a control makes of them."""
+"""Paths with every step kept."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.controls.neural import Neural
-from rarecontrol.problems.base import Problem, Step
-from rarecontrol.problems.stopped import StoppedProblem, StoppedState
+from rarecontrol.controls.base import Control
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.sampling.loop import Transition, simulate
 from rarecontrol.sampling.noise import Noise
-
-# A path that enters the set to avoid has the payoff 0, whose log cannot be fitted. It is given
-# this much less than its last value instead, which pushes g down until such ends are rare.
-_FAILURE_PENALTY = 2.0
 
 
 @dataclass(frozen=True)
@@ -42,16 +36,12 @@ class Batch:
 
     def step(self) -> Step:
         k = self.problem.indices(len(self.drive))
-        x = self.states[:-1]
-        if self.problem.stops_early:
-            # The SDE need not be defined where a path has stopped, and a masked NaN is still NaN.
-            x = torch.where(self.running[..., None], x, self.problem.sde.x0)
+        # The SDE need not be defined where a path has stopped, and a masked NaN is still NaN.
+        x = torch.where(self.running[..., None], self.states[:-1], self.problem.sde.x0)
         return self.problem.step(k if self.first is None else k + self.first, x)
 
     def select(self, rows: Tensor) -> "Batch":
-        steps = (
-            max(1, int(self.length[rows].max())) if self.problem.stops_early else len(self.drive)
-        )
+        steps = max(1, int(self.length[rows].max()))
         return Batch(
             self.problem,
             self.states[: steps + 1, rows],
@@ -112,51 +102,9 @@ def record(control: Control, paths: int, noise: Noise) -> Batch:
         drives.append(drive)
 
     end = simulate(control, paths, noise, observer=keep)
-    length = torch.full((paths,), len(drives), device=problem.device)
-    ending = torch.zeros_like(length)
-    if problem.stops_early:
-        length, ending = StoppedState(*end).length.long(), StoppedState(*end).ending.long()
+    length, ending = problem.endings(end)
     increments = torch.stack(log_weights).diff(dim=0)
     detour = torch.zeros_like(end[1])
     return Batch(
         problem, torch.stack(states), torch.stack(drives), increments, detour, length, ending
     )
-
-
-class Terms(NamedTuple):
-    """In units of log-weight, and differentiable in the network's parameters."""
-
-    increments: Tensor  # (steps, paths): each step's log-ratio and running reward
-    values: Tensor  # (steps, paths): g/ε before each step
-    final: Tensor  # (paths,): the log-payoff, or g/ε where a stretch is still running
-
-    @property
-    def log_weight(self) -> Tensor:
-        return self.increments.sum(0) + self.final
-
-
-def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Terms:
-    """All steps of all paths in one pass."""
-    problem, step, last = batch.problem, batch.step(), batch.states[-1]
-    outlook = control.outlook(step, twisted)
-    increments = Proposal(step.sigma.transposed(outlook.momentum), outlook.scale).log_ratio(
-        step, batch.drive
-    )
-    reward = problem.reward(step)
-    if reward is not None:
-        increments = increments + reward / step.eps
-    values, final = outlook.value / step.eps, problem.final_value(last) / step.eps
-    if isinstance(problem, StoppedProblem):
-        increments = increments * batch.running
-        k = batch.length if batch.first is None else batch.first + batch.length
-        over = (k >= problem.steps) & (problem.horizon is not None)
-        unstopped = torch.where(batch.ending[:, None] == 0, last, problem.sde.x0)
-        onward = control.outlook(problem.step(k, unstopped), twisted=False).value / step.eps
-        failed = values.detach().gather(0, batch.length[None] - 1)[0] - _FAILURE_PENALTY
-        final = torch.where(
-            batch.ending == 1,
-            problem.target_value(last) / step.eps,
-            torch.where(over, final, onward),
-        )
-        final = torch.where(batch.ending == 2, failed, final)
-    return Terms(increments, values, final)

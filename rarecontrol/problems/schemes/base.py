@@ -1,0 +1,95 @@
+"""The interface of a scheme: one step, as a fixed map of the state and one Gaussian drive.
+
+A chain's *state* need not be the SDE's *position*. A scheme of second order ends each step with
+a noiseless stretch, and leaves that to the next step, so that the drive acts last.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.problems.sde import SDE, Sigma
+
+
+@dataclass(frozen=True)
+class Step:
+    """Step k of a chain, X' = y + dt σ v, from the states x.
+
+    y is where the drift alone leads. The drive v has the law N(0, (ε/dt) I) without a control.
+    `position` is the SDE's at the time t. k and t broadcast against the batch of x.
+    """
+
+    k: Tensor
+    t: Tensor
+    x: Tensor
+    position: Tensor
+    y: Tensor
+    sigma: Sigma
+    eps: Tensor
+    dt: float
+
+    def after(self, drive: Tensor) -> Tensor:
+        return self.skeleton(drive)
+
+    def skeleton(self, drive: Tensor) -> Tensor:
+        """`after` in the limit ε → 0, which is what instantons follow."""
+        return torch.add(self.y, self.sigma.apply(drive), alpha=self.dt)
+
+    def steer(self, momentum: Tensor) -> Tensor:
+        """The best drive where the value after the step has this gradient."""
+        return self.sigma.transposed(momentum)
+
+
+class Scheme(nn.Module, ABC):
+    """A scheme at one step size. It is handed the SDE, so that it serves every ε."""
+
+    order = 2  # weak, for smooth functions
+    cost = 1.0  # of a step, relative to Euler's
+    # The share of a step that ∫ℓ dt takes at the step's end: 0 is the left rule, ½ the trapezoid.
+    end_share = 0.5
+    gaussian = True  # whether a step is affine in its drive
+
+    def __init__(self, sde: SDE, dt: float) -> None:
+        super().__init__()
+        self.dt, self.drives = dt, sde.noise_dimension
+
+    @abstractmethod
+    def step(self, sde: SDE, k: Tensor, x: Tensor) -> Step: ...
+
+    def position(self, sde: SDE, k: Tensor, x: Tensor) -> Tensor:
+        """Where the SDE is at the time of step k. At k = 0 that is the state itself."""
+        return x
+
+    def state(self, sde: SDE, k: Tensor, position: Tensor) -> Tensor:
+        """The inverse of `position`, to the scheme's order."""
+        return position
+
+    def sigma(self, sde: SDE, t: Tensor, x: Tensor) -> Sigma:
+        """How a drive moves the state."""
+        return sde.sigma(t, x)
+
+    def duration(self, k: Tensor) -> Tensor | float:
+        """The time for which step k earns a running reward."""
+        return self.dt * (1 - self.end_share * (k == 0).double()) if self.end_share else self.dt
+
+    def halve(self, normal: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
+        """The normals of two half steps on the Brownian motion that gave a step this `normal`.
+
+        The map is orthogonal, so independent standard normals stay so.
+        """
+        return math.sqrt(0.5) * (normal + spare), math.sqrt(0.5) * (normal - spare)
+
+    def explicit_drift(self, sde: SDE, t: Tensor, x: Tensor) -> Tensor:
+        """The part of the drift whose rates the step must resolve."""
+        return sde.drift(t, x)
+
+    def rival(self, sde: SDE, t: Tensor, position: Tensor) -> "Scheme | None":
+        """For a scheme that steps over fast scales, where halving dt need not show its error:
+        another that errs differently on paths through these positions."""
+        return None
+
+    def time(self, k: Tensor, x: Tensor) -> Tensor:
+        return k.to(x.dtype) * self.dt

@@ -1,0 +1,102 @@
+"""Strang splitting: half a step of the drift's flow, the noise's kick, half a step of the flow."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.sde import SDE
+
+# σ is differenced over this share of one step's noise.
+_NUDGE = 1e-5
+
+
+class Strang(Scheme):
+    """The state is the path just after a kick, half a step before its time.
+
+    Neighbouring half flows merge into one classical Runge–Kutta step, which never amplifies an
+    oscillation with ω dt < 2.8. The order is 2 unless the columns of σ(x) fail to commute; the
+    term of order 1 that is then left does not grow as ε → 0.
+    """
+
+    cost = 3.0
+
+    def __init__(self, sde: SDE, dt: float) -> None:
+        super().__init__(sde, dt)
+        self.gaussian = not sde.noise_reads_state
+
+    def step(self, sde: SDE, k: Tensor, x: Tensor) -> Step:
+        t, lag = self.time(k, x), self._lag(k, x)
+        kick_time = t + 0.5 * self.dt
+        span = lag + 0.5 * self.dt
+        middle, half = kick_time - 0.5 * span, 0.5 * span.unsqueeze(-1)
+        first = sde.drift(t - lag, x)
+        second = sde.drift(middle, x + half * first)
+        third = sde.drift(middle, x + half * second)
+        fourth = sde.drift(kick_time, x + 2 * half * third)
+        y = x + half / 3 * (first + 2 * (second + third) + fourth)
+        position = x + 0.5 * lag.unsqueeze(-1) * (first + second)
+        parts = k, t, x, position, y, sde.sigma(kick_time, y), sde.eps_tensor, self.dt
+        return Step(*parts) if self.gaussian else _CurvedStep(*parts, sde)
+
+    def position(self, sde: SDE, k: Tensor, x: Tensor) -> Tensor:
+        lag = self._lag(k, x)
+        return _heun(sde, self.time(k, x) - lag, x, lag)
+
+    def state(self, sde: SDE, k: Tensor, position: Tensor) -> Tensor:
+        return _heun(sde, self.time(k, position), position, -self._lag(k, position))
+
+    def _lag(self, k: Tensor, x: Tensor) -> Tensor:
+        return 0.5 * self.dt * (k > 0).to(x.dtype)
+
+
+def _heun(sde: SDE, t: Tensor, x: Tensor, span: Tensor) -> Tensor:
+    """Second order is enough for a position, whose error no later step inherits."""
+    first = sde.drift(t, x)
+    second = sde.drift(t + span, x + span.unsqueeze(-1) * first)
+    return x + 0.5 * span.unsqueeze(-1) * (first + second)
+
+
+@dataclass(frozen=True)
+class _CurvedStep(Step):
+    """The kick follows the flow of σ(x)v, between two halves of Itô's correction to the drift."""
+
+    sde: SDE
+
+    def after(self, drive: Tensor) -> Tensor:
+        correction = self._half_correction(self.y)
+        kicked = self._kick(self.y + correction, drive)
+        return kicked + self._half_correction(kicked + correction)
+
+    def skeleton(self, drive: Tensor) -> Tensor:
+        return self._kick(self.y, drive)
+
+    def steer(self, momentum: Tensor) -> Tensor:
+        # The kick's derivative in the drive is σ at the kick's end.
+        early = self.sigma.transposed(momentum)
+        end = self.y + self.dt * self.sigma.apply(early)
+        late = self.sde.sigma(self.t + 0.5 * self.dt, end).transposed(momentum)
+        return torch.where(late.isnan(), early, late)
+
+    def _kick(self, x: Tensor, drive: Tensor) -> Tensor:
+        first = self.sigma.apply(drive)
+
+        def slope(point: Tensor) -> Tensor:
+            # A stage can leave σ's domain. A state that does so still spoils the next step.
+            value = self.sde.sigma(self.t + 0.5 * self.dt, point).apply(drive)
+            return torch.where(value.isnan(), first, value)
+
+        total = stage = slope(x)
+        for share, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
+            stage = slope(x + share * self.dt * stage)
+            total = total + weight * stage
+        return x + self.dt / 6 * total
+
+    def _half_correction(self, x: Tensor) -> Tensor:
+        """−(ε dt/4) Σ_j (σ_j·∇)σ_j, by differences along all columns σ_j at once."""
+        t, reach = self.t + 0.5 * self.dt, _NUDGE * (self.eps * self.dt).sqrt()
+        here = self.sde.sigma(t, x).matrix()
+        there = self.sde.sigma(t.unsqueeze(-1), x.unsqueeze(-2) + reach * here.mT).matrix()
+        change = (there.diagonal(dim1=-3, dim2=-1) - here).sum(-1)
+        return -0.25 * self.eps * self.dt / reach * torch.where(change.isnan(), 0.0, change)

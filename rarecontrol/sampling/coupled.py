@@ -1,0 +1,91 @@
+"""Chains at dt, dt/2, dt/4, ... under one control and on one Brownian motion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from rarecontrol.controls.base import Control, Proposal
+from rarecontrol.problems.base import Outcome, Problem
+from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.subdivided import Subdivided
+from rarecontrol.sampling.chunks import Chunk, summed
+from rarecontrol.sampling.noise import Noise, chunk_size
+from rarecontrol.sampling.sampler import Sampler, repays_compilation
+from rarecontrol.sampling.weights import Weights
+
+_NORMALS_A_STEP = 2**19
+
+
+class OnFinerChain(Control):
+    """A control of the chain at dt, estimating the value of that at dt/2^halvings."""
+
+    def __init__(self, control: Control, halvings: int, stepper: Scheme | None = None) -> None:
+        super().__init__(Subdivided(control.problem, halvings, stepper))
+        self.control, self.cost = control, 1 + control.cost / 2**halvings
+
+    def proposal(self, step: Step) -> Proposal:
+        return self.control.proposal(step)
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """Each chain's weights, and the sums of their products, in units of each `log_scale`."""
+
+    weights: tuple[Weights, ...] = ()
+    products: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Outcome]) -> "Coupled":
+        weights = tuple(Weights.of(outcome) for outcome in outcomes)
+        rows = np.stack([w.scaled(outcome) for w, outcome in zip(weights, outcomes, strict=True)])
+        return cls(weights, rows @ rows.T)
+
+    def __add__(self, other: "Coupled") -> "Coupled":
+        if not self.weights or not other.weights:
+            return self if self.weights else other
+        weights = tuple(a + b for a, b in zip(self.weights, other.weights, strict=True))
+        products = np.zeros_like(self.products)
+        for part in (self, other):
+            pairs = zip(part.weights, weights, strict=True)
+            factors = [np.exp(a.log_scale - b.log_scale) if a.hits else 0.0 for a, b in pairs]
+            products += part.products * np.outer(factors, factors)
+        return Coupled(weights, products)
+
+    @property
+    def count(self) -> int:
+        return self.weights[0].count if self.weights else 0
+
+    def log_means(self) -> np.ndarray:
+        return np.array([weights.log_mean for weights in self.weights])
+
+    def covariance(self) -> np.ndarray:
+        """Of `log_means`, by the delta method."""
+        sums = self.count * np.array([weights.mean for weights in self.weights])
+        return self.products / np.outer(sums, sums) - 1 / self.count
+
+
+class _SharedNoise(Noise):
+    """Each path keeps its own row however many have stopped, and each chain reads the first
+    columns of the widest one's."""
+
+    def __init__(self, problem: Problem, seed: int, chunk: Chunk, widest: int) -> None:
+        super().__init__(problem, seed, chunk.number)
+        self.paths, self.own, self.width = chunk.paths, self.width, widest
+
+    def draw(self, steps: int, running: Tensor) -> Tensor:
+        return self.normals(steps, self.paths)[:, running, : self.own].contiguous()
+
+
+def draw_coupled(chains: Sequence[Control], paths: int, seed: int) -> Coupled:
+    samplers = [Sampler(chain, repays_compilation(chain, paths)) for chain in chains]
+    widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
+    size = min(chunk_size(chains[0].problem, chains[0].cost), max(64, _NORMALS_A_STEP // widest))
+
+    def run(chunk: Chunk) -> Coupled:
+        noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)
+        return Coupled.of([s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True)])
+
+    threads = samplers[-1].useful_threads(size)
+    return summed("time-step error", paths, size, run, threads, Coupled())

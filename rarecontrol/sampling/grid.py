@@ -1,0 +1,81 @@
+"""Gives a grid to any problem that has none. Fixed horizons get theirs from instanton/grid.py."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.custom import as_control
+from rarecontrol.instanton.grid import (
+    FEWEST_STEPS,
+    MOST_STEPS,
+    STEP_ERROR,
+    grid_steps,
+    resolving_grid,
+    simplest_scheme,
+    with_horizon_grid,
+)
+from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.stability import Points, round_down
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.arrivals import LONGEST_TRIAL, Arrivals, arrivals
+from rarecontrol.support.calculus import entry_point, value_and_gradient
+from rarecontrol.support.threads import one_thread_an_operation
+
+# A trial that is too short for the cheapest way out is made this much longer, this often.
+_LENGTHENING, _MOST_LENGTHENINGS = 32, 6
+# Steady pushes can overrate the action by any factor, so action/ε counts up to this.
+_MOST_RARITY = 100.0
+# Steps for each unit of action/ε. With fewer, the last step's overshoot spreads the weights.
+_STEPS_A_RARITY = 4.0
+
+
+@entry_point
+@one_thread_an_operation()
+def with_grid(problem: Problem) -> Problem:
+    """The problem itself if it has a grid."""
+    check_problem(problem)
+    if problem.has_grid:
+        return problem
+    if not isinstance(problem, StoppedProblem):
+        return with_horizon_grid(problem)
+    return problem.on_grid(*problem.remember(f"grid at {problem.eps}", lambda: _pick(problem)))
+
+
+def bind(problem: Problem, control: Control | Callable[..., Tensor] | None) -> Control:
+    """What an entry point was given, as a control on a grid: its own, if it is tied to one."""
+    tied = isinstance(control, Control) and control.on_grid
+    return as_control(problem if tied else with_grid(problem), control)
+
+
+def _pick(problem: StoppedProblem) -> tuple[float, str | None]:
+    trials: list[Arrivals] = []
+
+    def scout(grid: Problem) -> Points | None:
+        trials.append(arrivals(grid))
+        return None if trials[-1].blew_up else _points(trials[-1])
+
+    span = problem.horizon or problem.time_scale
+    for _ in range(_MOST_LENGTHENINGS):
+        grid = resolving_grid(problem, span, scout)
+        found = trials[-1]
+        cramped = found.duration > 0.5 * LONGEST_TRIAL * grid.dt
+        if problem.horizon or not cramped or found.action < _MOST_RARITY * problem.eps:
+            break
+        span *= _LENGTHENING
+
+    rarity = min(found.action / problem.eps, _MOST_RARITY)
+    dt = min(grid.dt, found.duration / max(FEWEST_STEPS, _STEPS_A_RARITY * rarity))
+    # The bridge between two steps knows no drift, so every scheme must resolve the level's own
+    # rate. Splitting leaves an error of (rate · dt)²/6 in the action.
+    normal = value_and_gradient(problem.levels[0].height, found.cheapest.states[:-1])[1]
+    rate = found.rate(normal.nan_to_num(0, 0, 0) * problem.scales, problem.scales)
+    if rate > 0:
+        dt = min(dt, math.sqrt(6 * STEP_ERROR / (1 + rarity)) / rate)
+    dt = round_down(dt) if not problem.horizon else span / min(grid_steps(span / dt), MOST_STEPS)
+    return dt, problem.scheme or simplest_scheme(grid, _points(found), dt)
+
+
+def _points(found: Arrivals) -> Points:
+    return Points.along(found.cheapest.states[:-1], found.cheapest.running)
