@@ -15,7 +15,8 @@ class Gridded(Control):
     """Interpolates the best Gaussian step, and holds the edge's value beyond the grid.
 
     `table` is (steps, rows, columns, fields): the shift, then the logs that `stretch_and_shear`
-    takes. `to_grid` · x + `origin` maps the grid onto [−1, 1]², columns first.
+    takes. `to_grid` · x + `origin` maps the grid onto [−1, 1]², columns first. Later steps
+    than it has read its last.
     """
 
     kind = "gridded"
@@ -32,10 +33,10 @@ class Gridded(Control):
         self.register_buffer("diagonals", diagonal_axes(problem.drives).to(self.origin), False)
 
     def proposal(self, step: Step) -> Proposal:
-        m, (_, rows, columns, fields) = self.problem.drives, self.table.shape
+        m, (steps, rows, columns, fields) = self.problem.drives, self.table.shape
         place = (matvec(self.to_grid, step.x) + self.origin).nan_to_num(0, 0, 0).clamp(-1, 1)
         flat = self.table.reshape(-1, fields)
-        corners = [(step.k * (rows * columns), torch.ones_like(place[..., 0]))]
+        corners = [(step.k.clamp(max=steps - 1) * (rows * columns), torch.ones_like(place[..., 0]))]
         for axis, (size, stride) in enumerate([(columns, 1), (rows, columns)]):
             if size > 1:
                 position = (place[..., axis] + 1) * (0.5 * (size - 1))

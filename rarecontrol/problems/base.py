@@ -46,6 +46,7 @@ class Problem(nn.Module, ABC):
     stops_early = False
     extra_normals = 0
     is_probability = False
+    sharp_edge = False  # whether a path's outcome jumps where it meets a set
     reports_Z = False  # whether Z = ε log A says more than A
     # What a unit of time adds to the outcome itself, where rewards add to its logarithm.
     time_rate = 0.0

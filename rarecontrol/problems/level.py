@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.functions import UserFunction, probe_points
 from rarecontrol.problems.sde import SDE, Sigma
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot, matvec
@@ -22,6 +22,13 @@ class Level(UserFunction):
 
     def height(self, x: Tensor) -> Tensor:
         return self(None, x)
+
+    def is_curved(self, sde: SDE, scales: Tensor) -> bool:
+        """Whether |σᵀ∇h| varies, near or far, in which case h is not itself a distance."""
+        t = sde.x0.new_zeros(())
+        x = torch.cat([probe_points(sde.x0, 8, spread, scales) for spread in (0.3, 3.0, 30.0)])
+        sizes = self._normal(sde.sigma(t, sde.x0), x)[1].norm(dim=-1)
+        return not torch.allclose(sizes, sizes[0], rtol=1e-9, atol=0)
 
     def distance(
         self, sigma: Callable[[Tensor], Sigma], x: Tensor, refined: bool = False

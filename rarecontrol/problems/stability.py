@@ -50,9 +50,9 @@ def instability(problem: Problem, points: Points, steps: float) -> str | None:
         return None
     return (
         f"The step dt = {problem.dt:g} is unstable along the sampled paths: the {problem.scheme} "
-        f"scheme amplifies deviations by a factor of 10^{growth / math.log(10):.3g} more than the "
-        f"SDE does. It is stable at dt = {_stable_step(problem, points, steps):.12g}. For a step "
-        "that is accurate too, leave dt out."
+        "scheme amplifies deviations that the SDE does not. It is stable at dt = "
+        f"{_stable_step(problem, points, steps):.12g}. Leave dt out for a scheme and a step that "
+        "are accurate too."
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from rarecontrol.problems.level import FAR, Level, project
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.time_scale import time_to_touch
+from rarecontrol.support.calculus import entry_point
 
 MAX_STEPS = 1_000_000
 # Testing the boundaries multiplies the cost of a step by about this.
@@ -37,7 +38,7 @@ class StoppedProblem(Problem):
     scheme's order. A control changes the law of the ends only, so weights stay exact.
     """
 
-    stops_early = True
+    stops_early = sharp_edge = True
 
     def __init__(
         self,
@@ -59,6 +60,20 @@ class StoppedProblem(Problem):
                     f"x0 already lies in the set of {level.name}: {level.name}(x0) = {height:g}, "
                     "and paths stop where it is ≥ 0. Move x0, or flip the function's sign."
                 )
+        self._find_curvature()
+
+    def on_grid(self, dt: float | None, scheme: str | None) -> Self:
+        twin = super().on_grid(dt, scheme)
+        twin._find_curvature()
+        return twin
+
+    @entry_point
+    def _find_curvature(self) -> None:
+        """A second-order scheme needs distances of second order, which cost twice as much."""
+        sde = self.sde
+        self.refined = self.has_grid and self.stepper.order > 1
+        if self.refined and not sde.noise_reads_state:
+            self.refined = any(level.is_curved(sde, self.scales) for level in self.levels)
 
     @property
     def time_scale(self) -> float:
@@ -78,9 +93,12 @@ class StoppedProblem(Problem):
         if position is not x:
             # The drift need not be defined inside a set. Outside, the next step shows a NaN.
             position = torch.where(position.isnan(), x, position)
-        refined = self.stepper.order > 1
         distances = torch.stack(
-            [h.distance(lambda x: self.sde.sigma(t, x), position, refined) for h in self.levels], -1
+            [
+                h.distance(lambda x: self.sde.sigma(t, x), position, self.refined)
+                for h in self.levels
+            ],
+            -1,
         )
         if self.sde.sigma_function is None or len(self.levels) == 1:
             return distances

@@ -20,7 +20,7 @@ class TailProbability(Problem):
         T, dt, scheme: as for `FreeEnergy`.
     """
 
-    is_probability = True
+    is_probability = sharp_edge = True
 
     def __init__(
         self,

@@ -3,8 +3,11 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from rarecontrol.analysis.exact.exact import optimal
+from rarecontrol.analysis.exact.kernel import TooHardError
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
@@ -28,6 +31,8 @@ _PILOT_STEPS = 30_000
 # Sampling that takes less than this is not worth the search for a better control.
 _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
+# In one dimension the optimal control comes from a grid, if that takes no longer than this.
+_GRID_SECONDS = 15.0
 # Aim below the tolerance, so that the first batch nearly always decides the sample size.
 _MARGIN = 0.8
 # A mean path must be this many times shorter than the step limit, or some are cut off.
@@ -115,6 +120,12 @@ class Choice:
                 raise
             except InstantonError as error:
                 self.story.append(f"No expansion is available: {error}")
+        if problem.sde.dimension == 1:
+            yield _GRID_SECONDS / 2
+            with suppress(TooHardError, BlowUpError):
+                self._pilot(
+                    "optimal", optimal(problem, seconds=min(_GRID_SECONDS, self.budget / 8))
+                )
         training = min(_FIRST_TRAINING_SECONDS, self.budget / 4)
         while True:
             yield 1.5 * training
@@ -146,7 +157,7 @@ class Choice:
             each *= self._mean_steps(pilot) * problem.dt / pilot.mean_path_length
             trusted = len(pilot.reasons) == 1
             paths = max(paths, (_MARGIN * self.rtol) ** -2)
-        elif not pilot.reliable and name.startswith("neural") and pilot.rel_error < 1:
+        elif not pilot.reliable and name.startswith(("neural", "optimal")) and pilot.rel_error < 1:
             # A few outliers can fail a short pilot. A longer run is cheaper than training again.
             trusted, paths = True, max(paths, 16.0 * weights.count)
         else:

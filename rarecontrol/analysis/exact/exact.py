@@ -8,7 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from rarecontrol.analysis.exact.closed_form import closed_form, has_closed_form
-from rarecontrol.analysis.exact.kernel import Moment
+from rarecontrol.analysis.exact.kernel import Moment, TooHardError
 from rarecontrol.analysis.exact.refine import (
     Estimate,
     converged_moment,
@@ -98,15 +98,23 @@ class Exact:
         """Halve dt until two extrapolations to dt = 0 agree."""
         chain = problem if problem.stepper.gaussian else problem.with_dt(problem.dt, "euler")
         gain, value, limit = 2**chain.stepper.order, self._value(chain), math.inf
+        change = math.inf
         for halvings in range(1, _MOST_HALVINGS + 1):
-            coarser, value = value, self._value(chain.with_dt(chain.dt / 2**halvings))
-            if not math.isfinite(value):
-                return value
+            if self._notes or not math.isfinite(value):
+                break
+            try:
+                coarser, value = value, self._value(chain.with_dt(chain.dt / 2**halvings))
+            except TooHardError:
+                if halvings == 1:
+                    raise
+                break
             earlier, limit = limit, value + (value - coarser) / (gain - 1)
-            if min(abs(limit - earlier), abs(value - coarser)) < _STEP_ACCURACY:
+            change = min(abs(limit - earlier), abs(value - coarser))
+            if change < _STEP_ACCURACY:
                 return limit
-        self._warn(f"The limit dt → 0 is unsettled: halving moved it by {limit - earlier:.2g}.")
-        return limit
+        if math.isfinite(value):
+            self._warn(f"The limit dt → 0 is unsettled: its log is known to about {change:.2g}.")
+        return limit if math.isfinite(limit) and math.isfinite(value) else value
 
     def _warn(self, note: str) -> None:
         if note not in self._notes:
@@ -119,7 +127,7 @@ class Exact:
         if has_closed_form(moment):
             return closed_form(moment)
         # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
-        smooth = method_for(problem).smooth and not problem.is_probability
+        smooth = method_for(problem).smooth and not problem.sharp_edge
         tolerance = _SMOOTH if smooth else _ROUGH
         if moment.power == 2:
             tolerance = 0.1 * (tolerance[0] + tolerance[1] * abs(baseline)), _VARIANCE_ACCURACY
@@ -169,7 +177,8 @@ def optimal(problem: Problem, *, seconds: float = 600) -> Control:
         return g2(problem, twisted=True)
     method_for(problem)
     chosen = grid(moment, landmarks(moment), level=1)
-    require_affordable(2 * chosen.cost, checks.positive("seconds", seconds))
+    require_affordable(chosen.recording_cost, checks.positive("seconds", seconds))
     control = chosen.solve(record=True)[1]
-    assert control is not None
+    if control is None:
+        raise TooHardError("The value is infinite, so no control is optimal. Check the rewards.")
     return control

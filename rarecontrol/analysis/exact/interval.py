@@ -10,7 +10,8 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from rarecontrol.analysis.exact.kernel import Moment, TooHardError, kernel, noise_widths
+from rarecontrol.analysis.exact.kernel import Moment, TooHardError, best_step, kernel, noise_widths
+from rarecontrol.controls.gridded import Gridded
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
@@ -69,12 +70,11 @@ class Interval:
         self.endless = problem.horizon is None
         steps = 1000 if self.endless else problem.steps
         self.cost = nodes * self.band * steps * (0.05 if moment.stationary or self.endless else 1.0)
+        self.recording_cost = self.cost if self.endless else nodes * self.band * steps
 
-    def solve(self, record: bool = False) -> tuple[float, None]:
-        if record:
-            raise TooHardError(
-                "The optimal control is tabulated for fixed horizons only. Use rc.train."
-            )
+    def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
+        if record and self.problem.time_rate:
+            raise TooHardError("No tilt is optimal for a mean exit time. Use rc.train.")
         problem, (low, high) = self.problem, self.ends
         cuts = [low - self.rim, low, high, high + self.rim]
         pieces = [
@@ -90,12 +90,38 @@ class Interval:
         self.inside = (self.nodes[:, 0] > low) & (self.nodes[:, 0] < high)
         # x0 is one more state to start from, and nothing leads back to it.
         self.states = torch.cat([self.nodes[self.inside], x0[None]])
+        self.laws: list[Tensor] | None = [] if record else None
         values = self._stationary() if self.endless else self._march()
         if not np.isfinite(values).all() or values.min() < -1e-9 * np.abs(values).max():
             return math.inf, None
         if not values[-1] > 1e-290:
             raise TooHardError("The value is below 1e-290, which this method does not reach.")
-        return math.log(values[-1]), None
+        return math.log(values[-1]), self._control() if record else None
+
+    def _control(self) -> Gridded:
+        assert self.laws is not None
+        low, high = self.ends
+        to_grid = self.nodes.new_tensor([[2 / (high - low)], [0.0]])
+        origin = self.nodes.new_tensor([(low + high) / (low - high), 0])
+        return Gridded(self.problem, torch.stack(self.laws[::-1])[:, None], to_grid, origin)
+
+    def _record(self, step: tuple[Tensor, ...], ahead: np.ndarray, first: bool) -> None:
+        """Keep the optimal law of this step's drive on an even grid, or at x0 for the `first`."""
+        if self.laws is None:
+            return
+        columns, going_on, arriving, drive = step
+        problem = self.problem
+        mass = going_on * torch.from_numpy(ahead).to(drive)[self._rows(columns)] + arriving
+        mass = (mass / mass.sum(1, keepdim=True)).nan_to_num(0)
+        shift = (mass * drive).sum(1, keepdim=True)
+        variance = (mass * (drive - shift).square()).sum(1) * (problem.dt / problem.eps)
+        fields = best_step(problem, shift, variance[:, None, None]).cpu().numpy()
+        nodes = self.states[:-1, 0].cpu().numpy()
+        even = np.linspace(self.ends[0], self.ends[1], len(nodes))
+        table = [
+            np.full_like(even, f[-1]) if first else np.interp(even, nodes, f[:-1]) for f in fields.T
+        ]
+        self.laws.append(drive.new_tensor(np.stack(table, -1)).float())
 
     def _numbers(self, k: int) -> Tensor:
         """x0 only ever takes the first step, and the nodes only the later ones."""
@@ -139,9 +165,13 @@ class Interval:
         drive = normal * math.sqrt(problem.eps / problem.dt)
         return columns, going_on, mass * crossing[..., 0] * payoff[columns], drive
 
+    def _rows(self, columns: Tensor) -> Tensor:
+        """The state that each of these nodes is, where it lies inside."""
+        return (self.inside.cumsum(0) - 1).clamp(min=0)[columns]
+
     def _matrix(self, columns: Tensor, entries: Tensor) -> csr_array:
         size = len(self.states)
-        number = (self.inside.cumsum(0) - 1).clamp(min=0)[columns]
+        number = self._rows(columns)
         rows = np.arange(0, columns.numel() + 1, columns.shape[1])
         return csr_array(
             (entries.flatten().cpu().numpy(), number.flatten().cpu().numpy(), rows), (size, size)
@@ -151,19 +181,22 @@ class Interval:
         values, matrix = np.zeros(len(self.states)), None
         for k in reversed(range(self.problem.steps)):
             if matrix is None or not self.moment.stationary:
-                columns, going_on, arriving, _ = self._step(k)
+                columns, going_on, arriving, _ = step = self._step(k)
                 matrix, source = self._matrix(columns, going_on), arriving.sum(1).cpu().numpy()
+            self._record(step, values, first=k == 0)
             values = matrix @ values + source
             values[values < 1e-300] = 0  # subnormal numbers are slow
         return values
 
     def _stationary(self) -> np.ndarray:
         problem = self.problem
-        columns, going_on, arriving, drive = self._step(0)
+        columns, going_on, arriving, drive = later = self._step(0)
         system = (eye_array(len(self.states)) - self._matrix(columns, going_on)).tocsc()
         solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
         moments = [solve(arriving.sum(1).cpu().numpy())]
         if not problem.time_rate:
+            for first in (False, True):
+                self._record(later, moments[0], first)
             return moments[0]
         # The outcome is a sum of increments, so each power of it draws on the lower ones.
         step = problem.step(self._numbers(0), self.states)

@@ -43,6 +43,7 @@ class Line:
         self.points = self.origin + math.ceil((high - float(self.x0)) / self.spacing) + 1
         self.half_band = math.ceil(9 * widest / self.spacing)
         self.cost = self.points * problem.steps * (0.25 * self.half_band + moment.control.cost)
+        self.recording_cost = 2 * self.cost
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         moment, problem = self.moment, self.moment.problem

@@ -60,6 +60,7 @@ class Plane:
             * problem.steps
             * (4 if moment.stationary else 20 + 2 * moment.control.cost)
         )
+        self.recording_cost = 2 * self.cost
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         moment, problem = self.moment, self.moment.problem
