@@ -9,7 +9,7 @@ from torch import Tensor
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.problems.base import Problem
 from rarecontrol.support import checks
-from rarecontrol.support.calculus import value_and_gradient
+from rarecontrol.support.calculus import gradient, tracked, value_and_gradient
 from rarecontrol.support.linear import dot
 
 _WINDOWS = ((0.0, 1.0), (0.5, 1.0), (0.8, 1.0), (0.0, 0.4), (0.3, 0.7))
@@ -84,7 +84,7 @@ def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tens
         return torch.randn(shape, generator=random, dtype=torch.float64).to(sde.x0)
 
     rest = sde.x0.new_zeros(n, 1, m)
-    end = roll_out(problem, rest)[0][-1]
+    end, response = _response(objective, rest)
     slope = value_and_gradient(objective.terminal, end)[1].nan_to_num(0, 0, 0)
     uphill = problem.stepper.sigma(sde, end.new_tensor(problem.horizon), end).transposed(slope)
     axes = torch.eye(m).to(end).roll(-4 * round_number, 0)[:4]
@@ -98,12 +98,25 @@ def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tens
     clock = ((torch.arange(n) + 0.5) / n).to(end)
     profiles = torch.stack([((clock >= a) & (clock <= b)).to(end) for a, b in _WINDOWS], 1)
     drives = (profiles[:, :, None, None] * directions).flatten(1, 2)
+    drives = torch.cat([drives, response, -response], 1)
     drives = drives[:, :, None].repeat(1, 1, len(actions), 1)
     # A start that shares a symmetry of the problem could never leave it.
     drives += 0.15 / m**0.5 * normal(*drives.shape[1:]) * drives.norm(dim=-1, keepdim=True)
     costs = action(problem, drives)
     drives *= torch.where(costs > 0, actions.to(end) / costs, 0.0).sqrt().unsqueeze(-1)
     return torch.cat([rest, drives.flatten(1, 2)], 1)
+
+
+@torch.enable_grad()
+def _response(objective: Objective, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the undriven path ends, and the drive that raises the terminal value fastest.
+
+    Steady pushes are far too dear where the system soon forgets them, or swings.
+    """
+    drive = tracked(rest)
+    end = roll_out(objective.problem, drive)[0][-1]
+    slope = gradient(objective.terminal(end), drive).nan_to_num(0, 0, 0)
+    return end.detach(), slope / slope.abs().max().clamp(min=1e-300)
 
 
 def varied_starts(

@@ -45,7 +45,7 @@ class TimeStepError:
             change = math.expm1(self.error)
             return f"{abs(change):.2%} {'above' if change > 0 else 'below'} the SDE's"
         side = "above" if self.error > 0 else "below"
-        return f"a factor of {_size(abs(self.error), 2)} {side} the SDE's"
+        return f"a factor of {_size(abs(self.error), 3)} {side} the SDE's"
 
 
 @dataclass(frozen=True)

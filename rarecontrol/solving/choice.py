@@ -33,6 +33,8 @@ _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
 _GRID_SECONDS = 15.0
+# A few outliers can fail a short pilot. Below this rel_error a longer run is cheaper than training.
+_SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0}
 # Aim below the tolerance, so that the first batch nearly always decides the sample size.
 _MARGIN = 0.8
 # A mean path must be this many times shorter than the step limit, or some are cut off.
@@ -43,7 +45,7 @@ _STEP_RESERVE = 0.25
 _EXTRAPOLATION_COST = 5.0
 # A given step's error is measured to this share of itself, in about this long or half of the
 # time so far.
-_STEP_PRECISION, _STEP_SECONDS = 0.03, 2.0
+_STEP_PRECISION, _STEP_SECONDS = 0.01, 3.0
 _FEWEST_STEP_PATHS = 256
 
 
@@ -157,8 +159,7 @@ class Choice:
             each *= self._mean_steps(pilot) * problem.dt / pilot.mean_path_length
             trusted = len(pilot.reasons) == 1
             paths = max(paths, (_MARGIN * self.rtol) ** -2)
-        elif not pilot.reliable and name.startswith(("neural", "optimal")) and pilot.rel_error < 1:
-            # A few outliers can fail a short pilot. A longer run is cheaper than training again.
+        elif not pilot.reliable and pilot.rel_error < _SECOND_CHANCE.get(name.split()[0], 0):
             trusted, paths = True, max(paths, 16.0 * weights.count)
         else:
             trusted = pilot.reliable

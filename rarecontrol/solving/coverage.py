@@ -15,9 +15,13 @@ from rarecontrol.instanton.path import FAMILY
 from rarecontrol.instanton.routes import Route, exit_routes, routes
 from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.sampler import work
 from rarecontrol.sampling.weights import Weights
 
-_PROBES = 64
+# Probes around each route: as many as this work allows, between these counts.
+_PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 3e5, 64, 512
+# So many probes may pass the run's largest weight by luck; a missed route sends more.
+_LUCKY_PROBES = 3
 # An exit counts as covered once the run is expected to take it this often.
 _ENOUGH_VISITS = 5.0
 _STEPS_AT_ONCE = 256
@@ -95,8 +99,10 @@ def _probe(control: Control) -> tuple[list[tuple[Route, Tensor, Tensor]], bool]:
     """For paths scattered around each route: their log-weights under the control, and their own."""
     problem, probes = control.problem, []
     found, complete = routes(problem)
+    count = _PROBE_WORK / (work(control, problem.steps) * len(found))
+    count = int(min(max(count, _FEWEST_PROBES), _MOST_PROBES))
     for route in (r for r in found if r.value > found[0].value - 40 * problem.eps):
-        states, drive, own_ratio = route.scatter(problem, _PROBES)
+        states, drive, own_ratio = route.scatter(problem, count)
         log_ratio, reward = _log_weights(control, states, drive)
         payoff = reward + problem.log_payoff((states[-1],))
         probes.append((route, payoff + log_ratio, payoff + own_ratio))
@@ -107,8 +113,7 @@ def _missed_near(path: Route, controlled: Tensor, own: Tensor, weights: Weights)
     """The probes measure the mass whose weight exceeds any that the run saw."""
     unseen = -(float(weights.largest[-1]) - controlled).clamp(max=0).expm1()
     terms = (own + unseen.log()).nan_to_num(-math.inf, -math.inf, -math.inf)
-    # A probe or two may pass the run's largest weight by luck; a missed route sends many.
-    log_mass = float(terms.sort().values[:-3].logsumexp(0)) - math.log(_PROBES)
+    log_mass = float(terms.sort().values[:-_LUCKY_PROBES].logsumexp(0)) - math.log(len(terms))
     return _Gap(log_mass, path.states[-1], path.in_family)
 
 

@@ -136,7 +136,7 @@ class Ladder:
         unseen = rungs[-1] - fine
         hidden = 2 * max(abs(mean(unseen)) - noise(unseen), 0.0)
         systematic = math.hypot(0.5 * max(left, noise(disagreement)), hidden)
-        proven = abs(mean(disagreement)) > 2 * noise(disagreement)
+        proven = abs(mean(disagreement)) > 3 * noise(disagreement)
 
         error = -mean(limit)
         stderr = math.hypot(noise(limit - rungs[0]), systematic)

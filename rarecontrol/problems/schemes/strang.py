@@ -7,9 +7,12 @@ from torch import Tensor
 
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
+from rarecontrol.support.linear import dot
 
 # σ is differenced over this share of one step's noise.
 _NUDGE = 1e-5
+# The relative change of σ that a control's push may bring about in one step.
+_MOST_CHANGE = 0.5
 
 
 class Strang(Scheme):
@@ -77,7 +80,11 @@ class _CurvedStep(Step):
         early = self.sigma.transposed(momentum)
         end = self.y + self.dt * self.sigma.apply(early)
         late = self.sde.sigma(self.t + 0.5 * self.dt, end).transposed(momentum)
-        return torch.where(late.isnan(), early, late)
+        change = torch.where(late.isnan(), 0.0, late - early)
+        # A push that grows with σ feeds on itself, so it is cut where it would change σ much.
+        excess = dot(change, change) / (_MOST_CHANGE**2 * dot(early, early) + 1e-300)
+        damping = (1 + excess.clamp(max=1e150).square()).pow(-0.25).unsqueeze(-1)
+        return damping * (early + damping * change)
 
     def _kick(self, x: Tensor, drive: Tensor) -> Tensor:
         first = self.sigma.apply(drive)
