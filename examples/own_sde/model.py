@@ -5,7 +5,7 @@ import torch
 import rarecontrol as rc
 
 
-def build(eps, T, dt, x0, friction):
+def build(eps, T, x0, friction, dt=None):
     def drift(t, state):
         angle, velocity = state[..., 0], state[..., 1]
         torque = -torch.sin(angle) - friction * velocity + 0.3 * torch.cos(t)
