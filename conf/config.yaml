@@ -39,7 +39,7 @@ exact:
   seconds: 15           # for each figure; what would take longer is left out, and 0 skips all
 
 adversary: true
-time_step_error: false
+time_step_error: false  # for every row; it is always shown once for each eps
 figures: true
 published: {}           # method -> a printed rel_error for each eps, shown beside ours
 

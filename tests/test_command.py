@@ -143,6 +143,41 @@ def test_no_hit_is_null_and_not_zero(command, problem):
     assert (row["log_value"], row["log_stderr"], row["reliable"]) == (None, None, False)
 
 
+def test_without_a_dt_the_rows_are_the_sdes_and_the_grid_is_reported(command):
+    arguments = "problem=ou_linear", "problem.dt=null", "methods=[g1]", "paths=1000", "out=run"
+    code, text = command(*arguments, *BARE)
+    row = results("run")["rows"][0]
+    assert code == 0 and row["continuous"] and f"chain at dt = {row['dt']:g} was picked" in text
+    limit = rc.exact(rc.named_problem("ou_linear", dt=None)).log_value
+    assert row["log_value"] == pytest.approx(limit, abs=4 * row["log_stderr"] + 1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "strang"])
+def test_the_steps_error_is_shown_once_for_each_eps(command, scheme):
+    arguments = "eps=[0.1,0.05]", "methods=[g1,g2]", f"problem.scheme={scheme}", "out=run"
+    code, text = command(*TINY, *arguments, *BARE)
+    assert code == 0 and text.count(f"the {scheme} chain at dt = 0.05") == 2
+    for entry in results("run")["time_steps"]:
+        chain = rc.named_problem("ou_quartic", T=0.5, dt=0.05, eps=entry["eps"], scheme=scheme)
+        error = rc.exact(chain).log_value - rc.exact(chain.with_dt(None)).log_value
+        assert entry["error"] == pytest.approx(error, abs=4 * entry["stderr"] + 1e-3)
+
+
+def test_a_run_folder_in_format_1_resumes(command):
+    shutil.copytree(ROOT / "tests/data/format1/run", "run")
+    finished = results("run")
+    killed = finished | {"status": "unfinished", "rows": finished["rows"][:1]}
+    Path("run/results.json").write_text(json.dumps(killed))
+    Path("run/controls/neural.pt").unlink()
+    training = "train.steps=70", "train.width=4", "train.depth=2", "methods=[g2,neural]"
+    others = "sva.paths=20", "figures=false", "time_step_error=true", "out=run"
+    code, text = command(*TINY[:3], *training, *others)
+    assert code == 0, text
+    g2, neural = results("run")["rows"]
+    assert g2["log_value"] == finished["rows"][0]["log_value"]
+    assert neural["rel_error"] == pytest.approx(finished["rows"][1]["rel_error"], rel=1e-3)
+
+
 def test_help_lists_problems_methods_and_losses(command):
     code, text = command("--help")
     assert code == 0 and all(name in text for name in [*problem_names(), *LOSSES, "g2_twisted"])

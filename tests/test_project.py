@@ -1,11 +1,13 @@
 import ast
 import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from omegaconf import OmegaConf
 
 import rarecontrol as rc
+from rarecontrol.problems.schemes import SCHEMES
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -39,14 +41,22 @@ def test_imports_point_only_leftwards(layer):
             assert parts[0] != "rarecontrol" or LAYERS.index(parts[1]) <= LAYERS.index(layer), path
 
 
+def test_few_lines_outside_problems_ask_what_kind_of_problem_they_have():
+    question = re.compile(r"isinstance\([^)]*[pP]roblem|stops_early|horizon is (not )?None")
+    paths = [path for layer in LAYERS[3:] for path in (ROOT / "rarecontrol" / layer).rglob("*.py")]
+    lines = [line for path in paths for line in path.read_text().splitlines()]
+    assert len(list(filter(question.search, lines))) <= 15
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
+    with mock.patch.dict(SCHEMES):
+        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            exec(block, names)
     results = [value for value in names.values() if isinstance(value, rc.Result)]
     assert results and any(result.reliable for result in results)
 

@@ -174,3 +174,11 @@ def test_training_takes_fewer_noises_than_dimensions():
     problem = rc.ExitProbability(sde, lambda x: x[..., 2] - 0.6, T=1.0, dt=0.05)
     plain, trained = (rc.estimate(problem, c, 10_000) for c in (None, rc.train(problem, steps=100)))
     assert_matches(trained, plain.log_value, slack=4 * plain.log_stderr)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "strang"])
+def test_the_tabulated_control_of_stopped_paths_is_unbiased_and_tight(scheme):
+    problem = named("well_committor", 0.05, dt=0.02, scheme=scheme)
+    result = rc.estimate(problem, rc.optimal(problem), 2000)
+    assert_matches(result, rc.exact(problem).log_value)
+    assert result.rel_error < 1  # plain sampling's is 200

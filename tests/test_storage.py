@@ -51,6 +51,40 @@ def test_a_checkpoint_in_format_1_resumes(tmp_path):
     assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["state"]["step"] == 100
 
 
+@pytest.mark.parametrize(
+    ("kind", "problem"),
+    [
+        ("exit", named("ou_exit", 0.2, T=1.0, dt=0.01)),
+        ("committor", named("well_committor", 0.2, dt=0.01)),
+        ("variate", named("ou_exit_time", 1.0, dt=0.01)),
+    ],
+)
+def test_a_stopped_checkpoint_in_format_1_gives_the_control_that_it_gave(kind, problem, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint_{kind}.pt", tmp_path)
+    control = rc.train(problem, steps=150, width=4, depth=2, checkpoint=path)
+    result = rc.estimate(problem, control, 500)
+    expected = json.loads((STORED / "trained.json").read_text())[kind]
+    assert [result.log_value, result.rel_error] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["strang", "exponential"])
+def test_controls_in_format_2_bring_their_grid_and_act_as_they_did(scheme, tmp_path):
+    problem, stored = small_problem(dt=None), DATA / "format2"
+    expected = json.loads((stored / "expected.json").read_text())[scheme]
+    chain = problem.with_dt(0.25, scheme)
+    path = shutil.copy(stored / f"checkpoint_{scheme}.pt", tmp_path)
+    controls = {
+        "g2": rc.load(stored / f"g2_{scheme}.pt", problem),
+        "neural": rc.load(stored / f"neural_{scheme}.pt", problem),
+        "checkpoint": rc.train(chain, steps=70, width=4, depth=2, base="g1", checkpoint=path),
+    }
+    step = chain.step(chain.index(1), chain.sde.x0[None] + 0.3)
+    for name, control in controls.items():
+        assert (control.problem.dt, control.problem.scheme) == (0.25, scheme)
+        found = control.proposal(step).log_ratio(step, 0 * step.x + 1)
+        assert float(found) == pytest.approx(expected[name], rel=1e-4)
+
+
 def test_results_in_format_1_open():
     assert [row["method"] for row in read_results(STORED / "results.json")["rows"]] == ["g2"]
 

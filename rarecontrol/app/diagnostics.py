@@ -24,6 +24,8 @@ from rarecontrol.support import seeds
 _PLOTTED_PATHS = 400
 _PLOTTED_TIMES = 200
 _LONGEST_WATCH = 20_000
+# A grid's value that is less sure than this, in log A, is not shown as exact.
+_LARGEST_DOUBT = 0.01
 
 
 def estimate_fields(result: Result) -> Row:
@@ -67,6 +69,8 @@ def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np
     if config["exact"]["seconds"] > 0:
         with _optional("exact value", row):
             value = rc.exact(problem, seconds=config["exact"]["seconds"])
+            if value.doubt > _LARGEST_DOUBT:
+                raise TooHardError("The grid does not settle.")
             row["exact_log_value"] = value.log_value
             truth = rc.exact(problem, control, seconds=config["exact"]["seconds"])
             row |= {"exact_log_rho": min(truth.log_rho, 1e300), "exact_converged": truth.converged}
@@ -126,6 +130,6 @@ def _optional(name: str, row: Row) -> Iterator[None]:
             warnings.simplefilter("ignore", rc.RareControlWarning)
             yield
     except TooHardError:
-        pass  # exact figures are shown only where they are cheap
+        pass  # exact figures are shown only where they are cheap and sure
     except rc.RareControlError as error:
         row["notes"].append(f"No {name}: {error}")

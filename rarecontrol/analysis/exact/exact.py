@@ -42,12 +42,14 @@ class Exact:
         log_value, value, Z: the quantity. Without a dt, that of ever finer chains, extrapolated.
         log_rho, rel_error, R: the control's true variance. Infinite where there is none.
         converged: whether a wider and finer grid confirmed both. If not, `notes` says how.
+        doubt: how far the last refinement moved `log_value`, if that did not settle; else 0.
         dt, scheme: the chain that the variance belongs to.
     """
 
     def __init__(self, control: Control, seconds: float) -> None:
         self._control, self._seconds = control, seconds
         self._notes: list[str] = []
+        self.doubt = 0.0
         problem = control.problem
         self.eps, self.dt, self.scheme = problem.eps, problem.dt, problem.scheme
         self.log_value = self._limit(problem) if problem.continuous else self._value(problem)
@@ -112,8 +114,12 @@ class Exact:
             change = min(abs(limit - earlier), abs(value - coarser))
             if change < _STEP_ACCURACY:
                 return limit
-        if math.isfinite(value):
+        if math.isfinite(value) and math.isfinite(change):
+            self.doubt = max(self.doubt, change)
             self._warn(f"The limit dt → 0 is unsettled: its log is known to about {change:.2g}.")
+        elif math.isfinite(value):
+            self.doubt = math.inf
+            self._warn(f"The value is the chain's at dt = {chain.dt:g}: no limit could be taken.")
         return limit if math.isfinite(limit) and math.isfinite(value) else value
 
     def _warn(self, note: str) -> None:
@@ -139,10 +145,13 @@ class Exact:
         estimate = problem.remember(key, compute) if moment.untilted else compute()
         if not settled(estimate, baseline, tolerance):
             name = "value" if moment.power == 1 else "second moment"
+            bounded = moment.untilted and problem.is_probability
+            if moment.power == 1:
+                self.doubt = max(self.doubt, abs(estimate.change))
             self._warn(
                 f"The {name} keeps growing with the box (its log rose by {estimate.change:.3g} "
                 "last): the figure is a lower bound, and the truth may be infinite."
-                if estimate.change > 0.1
+                if estimate.change > 0.1 and not bounded
                 else f"The {name} is unsettled: refining moved its log by {estimate.change:.2g}."
             )
         return estimate.value

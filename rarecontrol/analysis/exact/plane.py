@@ -28,6 +28,8 @@ from rarecontrol.support.linear import matvec
 _TILE = 24
 _LEAST_POINTS = 100
 _TABLE_POINTS = 100
+# A node's stencil takes about a kilobyte, however few the steps are.
+_MOST_NODES = 4e6
 
 
 class Plane:
@@ -60,6 +62,8 @@ class Plane:
             * problem.steps
             * (4 if moment.stationary else 20 + 2 * moment.control.cost)
         )
+        if math.prod(self.shape) > _MOST_NODES:
+            self.cost = math.inf
         self.recording_cost = 2 * self.cost
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:

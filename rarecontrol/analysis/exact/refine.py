@@ -107,6 +107,8 @@ def _usual_places(problem: Problem) -> Tensor:
 
 
 def require_affordable(cost: float, seconds: float) -> None:
+    if cost == math.inf:
+        raise TooHardError("The grid would take too much memory. Use a larger eps or dt.")
     if cost > seconds * _WORK_A_SECOND:
         raise TooHardError(
             f"The grid would take about {cost / _WORK_A_SECOND:,.0f} s, and the limit is "
