@@ -85,27 +85,40 @@ class Choice:
         self.started, self.deadline = started, started + seconds
         self.story: list[str] = []
         self.options: list[_Option] = []
+        self.tried: set[str] = set()
         self.finals: list[Result] = []
 
     def left(self, reserve: float = _STEP_RESERVE) -> float:
         return ranks.agree(self.deadline - time.monotonic()) - reserve * self.budget
 
     def run(self) -> Result:
-        tried: set[str] = set()
         for patience in self._widen_options():
             for option in (o for o in self.options if o.condemns_step):
                 return self._told(
                     replace(option.labelled(option.pilot), time_step=continuum.UNSTABLE)
                 )
-            while untried := [o for o in self.options if o.name not in tried]:
-                best = min(untried, key=lambda option: option.seconds)
+            while (best := self._cheapest()) is not None:
                 if best.seconds > min(patience, self.left()):
                     break
-                tried.add(best.name)
+                self.tried.add(best.name)
                 result = self._sample(best)
                 if result is not None and result.reliable:
                     return self._told(result)
-        return self._told(self._last_resort(tried))
+        return self._told(self._last_resort())
+
+    def _cheapest(self) -> _Option | None:
+        untried = [option for option in self.options if option.name not in self.tried]
+        return min(untried, key=lambda option: option.seconds, default=None)
+
+    def _training_may_pay(self, seconds: float) -> bool:
+        if self.left(reserve=0) < 2 * seconds or self._paths_never_end():
+            return False
+        best, last = self._cheapest(), self.options[-1]
+        if best is None or best.seconds == math.inf:
+            return True
+        # Neither forfeit a sure answer, nor train again where a sound network has lost.
+        lost = last.name.startswith("neural") and best.seconds < last.seconds < math.inf
+        return not lost and not 0 <= self.left() - best.seconds < 2 * seconds
 
     def _widen_options(self) -> Iterator[float]:
         """Add ever dearer controls. Each time, yield what the next would cost in seconds."""
@@ -131,7 +144,7 @@ class Choice:
         training = min(_FIRST_TRAINING_SECONDS, self.budget / 4)
         while True:
             yield 1.5 * training
-            if self.left(reserve=0) < 2 * training or self._paths_never_end():
+            if not self._training_may_pay(training):
                 break
             control = train(problem, seconds=training, seed=self.seed)
             self._pilot(f"neural after {training:.0f} s of training", control)
@@ -231,10 +244,10 @@ class Choice:
         first = int(min(max(enough, _FEWEST_STEP_PATHS), chain.paths))
         return replace(chain, time_step=ladder.measure(first, budget, shortfall))
 
-    def _last_resort(self, tried: set[str]) -> Result:
+    def _last_resort(self) -> Result:
         """Spend what is left on the most promising control, or else report its pilot."""
         option = min(self.options, key=lambda o: (o.seconds, -o.pilot.effective_paths))
-        if option.name not in tried and not option.pilot.cut_off and self.left() > 0:
+        if option.name not in self.tried and not option.pilot.cut_off and self.left() > 0:
             self._sample(
                 replace(option, paths=min(option.paths, 0.5 * self.left() / option.seconds_a_path))
             )
