@@ -25,6 +25,7 @@ from rarecontrol.sampling.result import Result
 from rarecontrol.solving.estimate import estimate
 from rarecontrol.solving.orders import orders
 from rarecontrol.solving.solve import solve
+from rarecontrol.solving.split import split
 from rarecontrol.training.train import train
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "potential",
     "reversed_potential",
     "solve",
+    "split",
     "subsolution",
     "supersolution",
     "sva",

@@ -18,6 +18,7 @@ LAYERS = [
     "controls",
     "sampling",
     "analysis",
+    "splitting",
     "training",
     "solving",
     "app",

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.functions import UserFunction, probe_points
+from rarecontrol.problems.level import Level
 from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
@@ -224,6 +225,11 @@ class Problem(nn.Module, ABC):
     def constraint(self) -> Callable[[Tensor], Tensor] | None:
         """A function of the last state, if the payoff is 1 where that is ≥ 0 and else 0."""
         return None
+
+    def heights(self, position: Tensor) -> Tensor:
+        """The level of each of the problem's sets, the target's first. Shape (..., sets)."""
+        levels = [part.height(position) for part in self.modules() if isinstance(part, Level)]
+        return torch.stack(levels, -1) if levels else position[..., :0]
 
     def closing_value(
         self, x: Tensor, k: Tensor, ending: Tensor, guess: Callable[[Tensor], Tensor], lost: Tensor

@@ -41,9 +41,10 @@ class UserFunction(nn.Module):
         x0: Tensor,
         shape: tuple[int | None, ...],
         timed: bool,
+        differentiable: bool = True,
     ) -> None:
         super().__init__()
-        self.name, self.timed = name, timed
+        self.name, self.timed, self.differentiable = name, timed, differentiable
         if not callable(function):
             raise InputError(f"{name} must be a function {self._signature}; received {function!r}.")
         if isinstance(function, nn.Module):
@@ -168,7 +169,7 @@ class UserFunction(nn.Module):
                 "shape or changes with the batch. Index as x[..., i] and reduce with dim=-1."
             )
         varies = not torch.allclose(together, together[:1].expand_as(together), equal_nan=True)
-        if varies and not values.requires_grad:
+        if varies and self.differentiable and not values.requires_grad:
             raise InputError(
                 f"{self.name} depends on x in a way that autograd cannot follow (NumPy, .detach(), "
                 ".item() or a comparison). Write it with differentiable torch operations."

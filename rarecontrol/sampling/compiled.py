@@ -35,15 +35,18 @@ _kernels: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 _warned: set[str] = set()
 
 
-def compile_kernel(control: Control, dtype: torch.dtype) -> Kernel | None:
-    """None, with one warning for each cause, where the step cannot be compiled."""
+def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) -> Kernel | None:
+    """None, with one warning for each cause, where the step cannot be compiled.
+
+    A kernel for `blocks` takes only whole blocks of steps.
+    """
     quiet = logging.getLogger("torch")
     level = quiet.level
     quiet.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _build(control, dtype)
+            return _build(control, dtype, blocks)
     except Exception as error:
         cause = summarize(error)
     finally:
@@ -59,7 +62,7 @@ def compile_kernel(control: Control, dtype: torch.dtype) -> Kernel | None:
     return None
 
 
-def _build(control: Control, dtype: torch.dtype) -> Kernel:
+def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     problem = control.problem
     state = problem.start(_TRACED_PATHS)
     normals = Noise(problem, seed=0, dtype=dtype).normals(BLOCK, _TRACED_PATHS)
@@ -70,7 +73,7 @@ def _build(control: Control, dtype: torch.dtype) -> Kernel:
 
     graph = _trace(one_step, [k, normals[0], *state])
     constants = _lift_constants(graph)
-    stride = BLOCK if len(graph.graph.nodes) < _UNROLL_BELOW else 1
+    stride = BLOCK if blocks and len(graph.graph.nodes) < _UNROLL_BELOW else 1
     example = [k, normals[:stride], *state, *constants]
     key = (graph.code, *((part.shape, part.stride(), part.dtype, part.device) for part in example))
     if key not in _kernels:
@@ -78,7 +81,7 @@ def _build(control: Control, dtype: torch.dtype) -> Kernel:
     compiled = _kernels[key]
 
     def kernel(first: int, state: State, normals: Tensor) -> State:
-        for j in range(0, BLOCK, stride):
+        for j in range(0, len(normals), stride):
             block = normals if stride == BLOCK else normals[j : j + stride]
             state = tuple(compiled(problem.index(first + j), block, *state, *constants))
         return state

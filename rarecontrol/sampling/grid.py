@@ -28,7 +28,7 @@ _LENGTHENING, _MOST_LENGTHENINGS = 32, 6
 # Steady pushes can overrate the action by any factor, so action/ε counts up to this.
 _MOST_RARITY = 100.0
 # Steps for each unit of action/ε. With fewer, the last step's overshoot spreads the weights.
-_STEPS_A_RARITY = 4.0
+_STEPS_A_RARITY = 2.0
 
 
 @entry_point

@@ -29,7 +29,7 @@ class Transition(NamedTuple):
 
 
 Observer = Callable[[Transition], None]
-# Advances a state from step k through one block of normals.
+# Advances a state from step k, by one step for each row of normals.
 Kernel = Callable[[int, State, Tensor], State]
 
 
@@ -51,6 +51,27 @@ def take_step(
     return problem.advance(step, state, drive, log_weight, extra), step, proposal, drive
 
 
+def take_steps(
+    control: Control,
+    first: int,
+    state: State,
+    normals: Tensor,
+    paths: Tensor,
+    kernel: Kernel | None = None,
+    observer: Observer | None = None,
+) -> State:
+    """From step `first`, one for each row of normals. An `observer` sees each step, unless a
+    compiled `kernel` takes them."""
+    if kernel is not None and len(paths) > 1:
+        return kernel(first, state, normals)
+    for k, normal in enumerate(normals, start=first):
+        after, *details = take_step(control, control.problem.index(k), state, normal)
+        if observer is not None:
+            observer(Transition(k, paths, *details, state, after))  # type: ignore[call-arg, arg-type]
+        state = after
+    return state
+
+
 def simulate(
     control: Control,
     paths: int,
@@ -61,7 +82,6 @@ def simulate(
 ) -> State:
     """Run one chunk of paths to their ends, in memory that does not grow with the steps.
 
-    An `observer` sees each step, and a compiled `kernel` replaces whole blocks of them.
     Only problems that stop early make the host wait for the device, once a block.
     """
     problem = control.problem
@@ -70,14 +90,8 @@ def simulate(
     running = torch.arange(paths, device=problem.device)
     for first in range(0, problem.steps, BLOCK):
         normals = noise.draw(min(BLOCK, problem.steps - first), running)
-        if kernel is not None and len(normals) == BLOCK and len(running) > 1:
-            state = kernel(first, state, normals)
-        else:
-            for k, normal in enumerate(normals, start=first):
-                after, *details = take_step(control, problem.index(k), state, normal)
-                if observer is not None:
-                    observer(Transition(k, running, *details, state, after))  # type: ignore[call-arg, arg-type]
-                state = after
+        fast = kernel if len(normals) == BLOCK else None
+        state = take_steps(control, first, state, normals, running, fast, observer)
         if on_block is not None:
             on_block(first + len(normals), state)
         if not problem.stops_early:

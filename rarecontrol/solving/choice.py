@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from rarecontrol.analysis.exact.exact import optimal
 from rarecontrol.analysis.exact.kernel import TooHardError
@@ -21,60 +21,24 @@ from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving import continuum
+from rarecontrol.solving.pilots import Option, has_headroom, mean_steps, paths_for, run_pilot
+from rarecontrol.solving.split import split_to_tolerance
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, judge
 from rarecontrol.support import ranks, seeds
 from rarecontrol.training.train import train
 
-_PILOT_PATHS = 2048
-_PILOT_STEPS = 30_000
 # Sampling that takes less than this is not worth the search for a better control.
 _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
 _GRID_SECONDS = 15.0
-# A few outliers can fail a short pilot. Below this rel_error a longer run is cheaper than training.
-_SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0}
-# Aim below the tolerance, so that the first batch nearly always decides the sample size.
-_MARGIN = 0.8
-# A mean path must be this many times shorter than the step limit, or some are cut off.
-_HEADROOM = 12
 # The share of the budget that is kept for the time step's error.
 _STEP_RESERVE = 0.25
-# Extrapolating to dt = 0 multiplies the cost of sampling by about this.
-_EXTRAPOLATION_COST = 5.0
 # A given step's error is measured to this share of itself, in about this long or half of the
 # time so far.
 _STEP_PRECISION, _STEP_SECONDS = 0.01, 3.0
 _FEWEST_STEP_PATHS = 256
-
-
-@dataclass(frozen=True)
-class _Option:
-    """A control, with the cost of the answer as its pilot run predicts it."""
-
-    name: str
-    control: Control
-    pilot: Result
-    paths: float
-    seconds_a_path: float
-
-    @property
-    def seconds(self) -> float:
-        return (
-            self.paths * self.seconds_a_path * (_EXTRAPOLATION_COST if self.pilot.continuous else 1)
-        )
-
-    @property
-    def condemns_step(self) -> bool:
-        """Whether paths that any control must draw are unstable, and not just a wild one's."""
-        typical = (
-            isinstance(self.control, Plain) or self.pilot.effective_paths > LEAST_EFFECTIVE_PATHS
-        )
-        return typical and not self.pilot.stable
-
-    def labelled(self, result: Result) -> Result:
-        return replace(result, method=self.name.split()[0], control=self.control)
 
 
 class Choice:
@@ -84,7 +48,7 @@ class Choice:
         self.problem, self.rtol, self.seed, self.budget = problem, rtol, seed, seconds
         self.started, self.deadline = started, started + seconds
         self.story: list[str] = []
-        self.options: list[_Option] = []
+        self.options: list[Option] = []
         self.tried: set[str] = set()
         self.finals: list[Result] = []
 
@@ -104,9 +68,34 @@ class Choice:
                 result = self._sample(best)
                 if result is not None and result.reliable:
                     return self._told(result)
+            if self._splitting_is_next() and (result := self._split()).reliable:
+                return self._told(result)
         return self._told(self._last_resort())
 
-    def _cheapest(self) -> _Option | None:
+    def _splitting_is_next(self) -> bool:
+        """Once a network has had its chance, and no control is left that could answer."""
+        best, trained = self._cheapest(), self.options[-1].name.startswith("neural")
+        stuck = best is None or best.seconds > self.left()
+        fresh = self.problem.is_probability and "splitting" not in self.tried
+        return trained and stuck and fresh and self.left() > 0
+
+    def _split(self) -> Result:
+        self.tried.add("splitting")
+        result = split_to_tolerance(self.problem, self.rtol, self.seed, self.left())
+        if not result.reliable:
+            self.story.append("splitting: not reliable.")
+        elif result.time_step is None:
+            result = replace(result, time_step=TimeStepError.unknown("splitting cannot measure it"))
+        self.finals.append(result := self._noting_shortfall(result))
+        return result
+
+    def _noting_shortfall(self, result: Result) -> Result:
+        if not result.reliable or result.log_stderr <= self.rtol:
+            return result
+        short = f"The time budget ended at a relative standard error of {result.log_stderr:.2g}."
+        return replace(result, notes=(*result.notes, short))
+
+    def _cheapest(self) -> Option | None:
         untried = [option for option in self.options if option.name not in self.tried]
         return min(untried, key=lambda option: option.seconds, default=None)
 
@@ -116,6 +105,9 @@ class Choice:
         best, last = self._cheapest(), self.options[-1]
         if best is None or best.seconds == math.inf:
             return True
+        # A network's paths are dearer, so all that it can save is their number.
+        if best.needs_few_paths:
+            return False
         # Neither forfeit a sure answer, nor train again where a sound network has lost.
         lost = last.name.startswith("neural") and best.seconds < last.seconds < math.inf
         return not lost and not 0 <= self.left() - best.seconds < 2 * seconds
@@ -152,47 +144,23 @@ class Choice:
         yield math.inf
 
     def _pilot(self, name: str, control: Control) -> None:
-        problem = self.problem
-        bound = control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS)))
-        sampler, started = Sampler(bound, compile=False), time.perf_counter()
         try:
-            weights = sampler.draw(
-                min(_PILOT_PATHS, chunk_size(problem)), seeds.derive(self.seed, "pilot", name)
-            )
+            option = run_pilot(name, control, self.rtol, self.seed)
         except BlowUpError:
             if isinstance(control, Plain):
                 raise
             self.story.append(f"{name}: its pilot paths blew up.")
-            return
-        each = ranks.agree(time.perf_counter() - started) / weights.count
-        pilot = judge(bound, weights, sampler.trail, each * weights.count)
-        paths = max((pilot.rel_error / (_MARGIN * self.rtol)) ** 2, 4.0 * weights.count)
-        if weights.cut_off and self._mean_steps(pilot) < problem.steps / _HEADROOM:
-            # The pilot's own limit cut paths off. Lengths are about exponential beyond it.
-            each *= self._mean_steps(pilot) * problem.dt / pilot.mean_path_length
-            trusted = len(pilot.reasons) == 1
-            paths = max(paths, (_MARGIN * self.rtol) ** -2)
-        elif not pilot.reliable and pilot.rel_error < _SECOND_CHANCE.get(name.split()[0], 0):
-            trusted, paths = True, max(paths, 16.0 * weights.count)
         else:
-            trusted = pilot.reliable
-        self.options.append(_Option(name, control, pilot, paths if trusted else math.inf, each))
-        self.story.append(
-            f"{name}: rel_error {pilot.rel_error:.3g} in a pilot, so about {paths * each:.2g} s."
-            if trusted
-            else f"{name}: not reliable in a pilot."
-        )
-
-    def _mean_steps(self, pilot: Result) -> float:
-        ended = max(pilot.paths - pilot.cut_off, 1)
-        return pilot.mean_path_length * pilot.paths / ended / self.problem.dt
+            self.options.append(option)
+            self.story.append(str(option))
 
     def _paths_never_end(self) -> bool:
         """A control variate leaves the paths as long as they are, so training cannot help."""
-        steps = self._mean_steps(self.options[0].pilot)
-        return bool(self.problem.time_rate) and steps > self.problem.steps / _HEADROOM
+        return bool(self.problem.time_rate) and not has_headroom(
+            self.problem, self.options[0].pilot
+        )
 
-    def _sample(self, option: _Option) -> Result | None:
+    def _sample(self, option: Option) -> Result | None:
         """Fresh paths only: what the pilots drew never enters the estimate."""
         wanted = min(option.paths, 1e15)
         sampler = Sampler(option.control, repays_compilation(option.control, int(wanted)))
@@ -213,17 +181,13 @@ class Choice:
             spent += ranks.agree(time.perf_counter() - started)
             each, stderr = spent / weights.count, weights.rel_error / math.sqrt(weights.count)
             if weights.count >= wanted and stderr > self.rtol:
-                wanted = min((weights.rel_error / (_MARGIN * self.rtol)) ** 2, 4 * weights.count)
+                wanted = min(paths_for(weights.rel_error, self.rtol), 4 * weights.count)
                 if weights.count >= 16 * option.paths:
                     break
         result = option.labelled(judge(option.control, weights, sampler.trail, spent))
         if result.reliable:
             result = self._with_step_error(Ladder(option.control, result, sampler.trail, self.seed))
-        if result.reliable and result.log_stderr > self.rtol:
-            short = (
-                f"The time budget ended at a relative standard error of {result.log_stderr:.2g}."
-            )
-            result = replace(result, notes=(*result.notes, short))
+        result = self._noting_shortfall(result)
         if not result.reliable:
             self.story.append(f"{option.name}: the full run was not reliable.")
         self.finals.append(result)
@@ -232,7 +196,9 @@ class Choice:
     def _with_step_error(self, ladder: Ladder) -> Result:
         chain, left = ladder.result, self.left(reserve=0)
         if chain.continuous:
-            return continuum.of_the_sde(ladder, self.rtol, Budget(seconds=left))
+            # Few paths take nearly as long as a whole chunk, and would often need a second run.
+            first = max(continuum.FIRST_PATHS, chunk_size(self.problem, ladder.control.cost))
+            return continuum.of_the_sde(ladder, self.rtol, Budget(seconds=left), first)
 
         def shortfall(found: TimeStepError) -> float:
             fine = max(chain.log_stderr, self.rtol / 2) / 2
@@ -258,8 +224,9 @@ class Choice:
         if result.reliable and result is not pilot:
             return result
         if self._paths_never_end():
+            steps = mean_steps(self.problem, pilot)
             self.story.append(
-                f"Paths last {self._mean_steps(pilot):.2g} steps or more on average, too close to "
+                f"Paths last {steps:.2g} steps or more on average, too close to "
                 "max_steps. Raise max_steps and the budget, or use a larger dt."
             )
         failure = (

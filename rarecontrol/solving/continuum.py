@@ -13,7 +13,9 @@ FIRST_PATHS = 2048
 UNSTABLE = TimeStepError.unknown("the step is unstable")
 
 
-def of_the_sde(ladder: Ladder, tolerance: float, budget: Budget) -> Result:
+def of_the_sde(
+    ladder: Ladder, tolerance: float, budget: Budget, first: int = FIRST_PATHS
+) -> Result:
     """The ladder's result, extrapolated to dt = 0, with an error bar that covers the step."""
     chain = ladder.result
 
@@ -27,7 +29,7 @@ def of_the_sde(ladder: Ladder, tolerance: float, budget: Budget) -> Result:
             return math.sqrt(2)
         return ratio
 
-    found = ladder.measure(FIRST_PATHS, budget, shortfall)
+    found = ladder.measure(first, budget, shortfall)
     if not found.asymptotic:
         reason = f"The time step's error is unknown: {found.reason}. Give a smaller dt."
         return replace(

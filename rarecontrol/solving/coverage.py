@@ -8,15 +8,18 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.mixture import Mixture
+from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.constrained import NotRareError
 from rarecontrol.instanton.path import FAMILY
 from rarecontrol.instanton.routes import Route, exit_routes, routes
 from rarecontrol.instanton.search import UnboundedError, has_instantons
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.sampler import work
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.splitting.witness import testimony
 
 # Probes around each route: as many as this work allows, between these counts.
 _PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 3e5, 64, 512
@@ -25,6 +28,8 @@ _LUCKY_PROBES = 3
 # An exit counts as covered once the run is expected to take it this often.
 _ENOUGH_VISITS = 5.0
 _STEPS_AT_ONCE = 256
+# With fewer effective families, a route of a fifth of the value could pass unseen.
+_FEWEST_FAMILIES = 15
 
 
 @dataclass(frozen=True)
@@ -42,13 +47,54 @@ class _Gap:
     in_family: bool = False
 
 
-def check_coverage(control: Control, weights: Weights) -> Coverage:
-    """Object when the mass that the run has missed is more than half a standard error."""
+def check_coverage(control: Control, weights: Weights, reach: float | None = None) -> Coverage:
+    """Object when the mass that the run has missed is more than half a standard error.
+
+    It has missed paths whose log-weights are beyond its `reach`, by default the largest it saw.
+    """
     problem = control.problem
     # Paths that earn time are never tilted, so they miss nothing.
     if weights.mean <= 0 or problem.time_rate:
         return Coverage()
-    complete = True
+    reach = float(weights.largest[-1]) if reach is None else reach
+    coverage = _check_instantons(control, weights, reach)
+    if coverage.reasons or not needs_splitting(problem) or isinstance(control, Plain):
+        return coverage
+    return _check_by_splitting(control, weights, reach)
+
+
+def needs_splitting(problem: Problem) -> bool:
+    """Straight pushes find both exits of an interval, but no route that winds or swings back."""
+    return problem.is_probability and not has_instantons(problem) and problem.sde.dimension > 1
+
+
+def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Coverage:
+    witness = testimony(control)
+    if witness.effective_families < _FEWEST_FAMILIES:
+        return Coverage(notes=("Splitting found too few paths to check for a missed route.",))
+    unseen = witness.by_family(witness.share * _beyond(reach, witness.log_weight))
+    share = float(unseen.sort().values[:-_LUCKY_PROBES].sum())
+    if share <= _tolerated(weights):
+        return Coverage()
+    return Coverage(
+        (
+            f"The run misses about {100 * float(unseen.sum()):.2g}% of the value, on paths that "
+            "splitting finds and the control does not take. Use rc.split.",
+        ),
+    )
+
+
+def _tolerated(weights: Weights) -> float:
+    return 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9)
+
+
+def _beyond(reach: float, log_weights: Tensor) -> Tensor:
+    """The share of each weight that lies above exp(`reach`)."""
+    return -(reach - log_weights).clamp(max=0).expm1()
+
+
+def _check_instantons(control: Control, weights: Weights, reach: float) -> Coverage:
+    problem, complete = control.problem, True
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -56,7 +102,7 @@ def check_coverage(control: Control, weights: Weights) -> Coverage:
                 gaps = _missed_exits(control, problem, weights)
             else:
                 probes, complete = control.remember("probes", lambda: _probe(control))
-                gaps = [_missed_near(*probe, weights) for probe in probes]
+                gaps = [_missed_near(*probe, reach) for probe in probes]
     except UnboundedError:
         return Coverage(("The action has no maximum, so the true expectation is infinite.",))
     except NotRareError:
@@ -68,7 +114,7 @@ def check_coverage(control: Control, weights: Weights) -> Coverage:
         return Coverage(("There are more instantons than the search can list. Use rc.train.",))
 
     ratio = sum(math.exp(min(gap.log_mass - weights.log_mean, 50)) for gap in gaps)
-    if ratio <= 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9):
+    if ratio <= _tolerated(weights):
         return Coverage()
     worst = max(gaps, key=lambda gap: gap.log_mass)
     if worst.in_family:
@@ -109,10 +155,8 @@ def _probe(control: Control) -> tuple[list[tuple[Route, Tensor, Tensor]], bool]:
     return probes, complete
 
 
-def _missed_near(path: Route, controlled: Tensor, own: Tensor, weights: Weights) -> _Gap:
-    """The probes measure the mass whose weight exceeds any that the run saw."""
-    unseen = -(float(weights.largest[-1]) - controlled).clamp(max=0).expm1()
-    terms = (own + unseen.log()).nan_to_num(-math.inf, -math.inf, -math.inf)
+def _missed_near(path: Route, controlled: Tensor, own: Tensor, reach: float) -> _Gap:
+    terms = (own + _beyond(reach, controlled).log()).nan_to_num(-math.inf, -math.inf, -math.inf)
     log_mass = float(terms.sort().values[:-_LUCKY_PROBES].logsumexp(0)) - math.log(len(terms))
     return _Gap(log_mass, path.states[-1], path.in_family)
 

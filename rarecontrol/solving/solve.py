@@ -11,6 +11,7 @@ from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving import continuum
 from rarecontrol.solving.choice import Choice
+from rarecontrol.solving.split import split_to_tolerance
 from rarecontrol.support import checks, ranks
 from rarecontrol.support.calculus import entry_point
 
@@ -43,8 +44,9 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     elapsed = ranks.agree(time.monotonic() - started)
     if not found.asymptotic and chain.reliable and elapsed < seconds:
         budget = min(seconds - elapsed, max(_ROUGH_SECONDS, 2 * elapsed))
+        estimator = split_to_tolerance if chain.method == "splitting" else _solve_sde
         with suppress(RareControlError):
-            sde = _solve_sde(problem.with_dt(None), max(rtol, _ROUGH_RTOL), seed, budget)
+            sde = estimator(problem.with_dt(None), max(rtol, _ROUGH_RTOL), seed, budget)
             found = _gap(chain, sde, found) if sde.reliable else found
     return continuum.beside_the_sde(chain, found)
 

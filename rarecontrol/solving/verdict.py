@@ -10,6 +10,7 @@ from contextlib import suppress
 from rarecontrol.analysis.adversary import adversary_is_cheap, predict
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InstantonError
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
@@ -87,6 +88,18 @@ def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> 
     # An unstable chain says nothing of the SDE, whatever its weights.
     coverage = Coverage() if unstable else check_coverage(control, weights)
     reasons = (unstable,) if unstable else (*doubts(control, weights), *coverage.reasons)
+    return report(problem, weights, seconds, reasons, coverage.notes, stable=not unstable)
+
+
+def report(
+    problem: Problem,
+    weights: Weights,
+    seconds: float,
+    reasons: tuple[str, ...],
+    notes: tuple[str, ...],
+    stable: bool,
+) -> Result:
+    """The figures of a chain's result, under a verdict that has been reached."""
     log_value = weights.log_mean
     stderr = weights.rel_error / math.sqrt(weights.count)
     if weights.hits == weights.count and problem.is_probability:
@@ -100,18 +113,18 @@ def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> 
         rel_error=weights.rel_error,
         reliable=not reasons,
         reasons=reasons,
-        notes=coverage.notes,
+        notes=notes,
         eps=problem.eps,
         paths=weights.count,
         effective_paths=weights.effective_paths,
         pareto_shape=weights.pareto_shape,
         log_rho_stderr=weights.log_rho_stderr,
-        mean_path_length=length,
+        mean_path_length=weights.total_length / weights.count or problem.time_scale,
         cut_off=weights.cut_off,
         seconds=seconds,
         certainty_equivalent=problem.certainty_equivalent(log_value),
         dt=problem.dt,
         scheme=problem.scheme,
         continuous=problem.continuous,
-        stable=not unstable,
+        stable=stable,
     )

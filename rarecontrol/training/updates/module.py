@@ -12,10 +12,10 @@ from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.instanton.routes import Route
 from rarecontrol.support import ranks
+from rarecontrol.support.soap import Soap
 from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.monitor import Monitor
-from rarecontrol.training.updates.soap import Soap
 from rarecontrol.training.updates.validation import figures, validate_all
 
 _VALIDATIONS = 8

@@ -1,0 +1,101 @@
+"""Short timed runs that predict what an answer would cost under a control."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.noise import chunk_size
+from rarecontrol.sampling.result import Result
+from rarecontrol.sampling.sampler import Sampler
+from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, judge
+from rarecontrol.support import ranks, seeds
+
+_PILOT_PATHS = 2048
+_PILOT_STEPS = 30_000
+# A full run is at least this many pilots long, or it could not overrule its pilot's verdict.
+_FEWEST_PILOTS = 4.0
+# A few outliers can fail a short pilot. Below this rel_error a longer run is cheaper than training.
+_SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0}
+# Aim below the tolerance, so that the first batch nearly always decides the sample size.
+_MARGIN = 0.8
+# A mean path must be this many times shorter than the step limit, or some are cut off.
+_HEADROOM = 12
+# Extrapolating to dt = 0 multiplies the cost of sampling by about this.
+_EXTRAPOLATION_COST = 5.0
+
+
+@dataclass(frozen=True)
+class Option:
+    """A control, with the cost of the answer as its pilot run predicts it."""
+
+    name: str
+    control: Control
+    pilot: Result
+    paths: float
+    seconds_a_path: float
+
+    @property
+    def seconds(self) -> float:
+        return (
+            self.paths * self.seconds_a_path * (_EXTRAPOLATION_COST if self.pilot.continuous else 1)
+        )
+
+    @property
+    def condemns_step(self) -> bool:
+        """Whether paths that any control must draw are unstable, and not just a wild one's."""
+        typical = (
+            isinstance(self.control, Plain) or self.pilot.effective_paths > LEAST_EFFECTIVE_PATHS
+        )
+        return typical and not self.pilot.stable
+
+    @property
+    def needs_few_paths(self) -> bool:
+        """Whether no control could do with much fewer."""
+        return self.paths < 2 * _FEWEST_PILOTS * self.pilot.paths
+
+    def __str__(self) -> str:
+        if self.paths == math.inf:
+            return f"{self.name}: not reliable in a pilot."
+        cost = f"about {self.paths * self.seconds_a_path:.2g} s"
+        return f"{self.name}: rel_error {self.pilot.rel_error:.3g} in a pilot, so {cost}."
+
+    def labelled(self, result: Result) -> Result:
+        return replace(result, method=self.name.split()[0], control=self.control)
+
+
+def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
+    problem = control.problem
+    bound = control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS)))
+    sampler, started = Sampler(bound, compile=False), time.perf_counter()
+    weights = sampler.draw(
+        min(_PILOT_PATHS, chunk_size(problem)), seeds.derive(seed, "pilot", name)
+    )
+    each = ranks.agree(time.perf_counter() - started) / weights.count
+    pilot = judge(bound, weights, sampler.trail, each * weights.count)
+    paths = max(paths_for(pilot.rel_error, rtol), _FEWEST_PILOTS * weights.count)
+    if weights.cut_off and has_headroom(problem, pilot):
+        # The pilot's own limit cut paths off. Lengths are about exponential beyond it.
+        each *= mean_steps(problem, pilot) * problem.dt / pilot.mean_path_length
+        trusted = len(pilot.reasons) == 1
+        paths = max(paths, paths_for(1.0, rtol))
+    elif not pilot.reliable and pilot.rel_error < _SECOND_CHANCE.get(name.split()[0], 0):
+        trusted, paths = True, max(paths, 16.0 * weights.count)
+    else:
+        trusted = pilot.reliable
+    return Option(name, control, pilot, paths if trusted else math.inf, each)
+
+
+def paths_for(rel_error: float, rtol: float) -> float:
+    return (rel_error / (_MARGIN * rtol)) ** 2
+
+
+def mean_steps(problem: Problem, pilot: Result) -> float:
+    ended = max(pilot.paths - pilot.cut_off, 1)
+    return pilot.mean_path_length * pilot.paths / ended / problem.dt
+
+
+def has_headroom(problem: Problem, pilot: Result) -> bool:
+    return mean_steps(problem, pilot) < problem.steps / _HEADROOM

@@ -1,0 +1,1 @@
+"""Splitting: paths multiply where they are likely to pay, and are thinned out elsewhere."""

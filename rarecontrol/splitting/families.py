@@ -1,0 +1,82 @@
+"""A whole run of splitting: independent batches, in chunks, on threads and ranks."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+
+from rarecontrol.controls.base import Control
+from rarecontrol.errors import BlowUpError
+from rarecontrol.problems.base import Outcome
+from rarecontrol.problems.stability import Points, instability
+from rarecontrol.sampling.chunks import Chunk, summed
+from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
+from rarecontrol.sampling.noise import Noise, chunk_size
+from rarecontrol.sampling.sampler import work
+from rarecontrol.sampling.trail import Trail
+from rarecontrol.sampling.weights import Weights
+from rarecontrol.splitting.particles import Generation, Promise, branch, log_sums
+from rarecontrol.support import ranks
+from rarecontrol.support.threads import one_thread_an_operation
+
+_FEWEST_BATCHES, _MOST_BATCHES, _BATCH = 8, 32, 512
+# Each chunk waits for its own stragglers, so they are this many times a sampler's.
+_WIDER = 8
+# An uncompiled step costs as much again as this many particles, however few it has.
+_OVERHEAD = 10_000
+# Testing boundaries and stepping to second order make compiling pay this much sooner.
+_DEARER = 5
+
+
+@dataclass(frozen=True)
+class Families:
+    """What was earned by each starting particle's descendants, and by each batch on average."""
+
+    ancestors: Weights = field(default_factory=Weights)
+    batches: Weights = field(default_factory=Weights)
+
+    def __add__(self, other: "Families") -> "Families":
+        return Families(self.ancestors + other.ancestors, self.batches + other.batches)
+
+    @property
+    def log_stderr(self) -> float:
+        """Families are uncorrelated, so both give the variance without bias. This is the larger."""
+        return max(w.rel_error / math.sqrt(w.count) for w in (self.ancestors, self.batches))
+
+
+def repays_compilation(control: Control, paths: int, longest: float, mean: float) -> bool:
+    """`longest` and `mean` are the times for which particles last."""
+    particle_steps = (paths * mean + _OVERHEAD * longest) / control.problem.dt
+    return _DEARER * work(control, int(particle_steps)) >= WORTH_COMPILING
+
+
+def draw_families(
+    control: Control, promise: Promise, paths: int, seed: int, compile: bool
+) -> tuple[Families, Points]:
+    """Also some of the states that were visited."""
+    problem, trail = control.problem, Trail(control.problem)
+    narrow = chunk_size(problem, control.cost)
+    chunks = max(math.ceil(paths / (_WIDER * narrow)), 2 if paths > 2 * narrow else 1)
+    batches = math.ceil(min(max(paths / _BATCH, _FEWEST_BATCHES), _MOST_BATCHES) / chunks)
+    with one_thread_an_operation():
+        kernel = compile_kernel(control, torch.float32, blocks=False) if compile else None
+
+    def run(chunk: Chunk) -> Families:
+        def on_generation(generation: Generation) -> None:
+            chunk.check()
+            if chunk.number == 0:
+                trail.add(generation.k, generation.state)
+
+        count, noise = min(batches, chunk.paths), Noise(problem, seed, chunk.number)
+        outcome = branch(control, promise, chunk.paths, count, noise, on_generation, kernel=kernel)
+        batch = torch.arange(chunk.paths, device=problem.device) % count
+        means = log_sums(outcome.log_size, batch, count) - batch.bincount().double().log()
+        return Families(Weights.of(outcome), Weights.of(Outcome(means)))
+
+    threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
+    try:
+        families = summed("splitting", paths, math.ceil(paths / chunks), run, threads, Families())
+    except BlowUpError as error:
+        cause = instability(problem, ranks.agree(trail.points()), problem.steps)
+        raise error if cause is None else BlowUpError(f"{error} {cause}") from None
+    return families, ranks.agree(trail.points())

@@ -1,0 +1,154 @@
+"""Paths that branch, so that each particle's weight times its promise stays near one value.
+
+Every decision keeps a particle's mean weight, and depends on the past alone. So what one starting
+particle's descendants earn is an unbiased estimate, whatever the score.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.errors import BlowUpError
+from rarecontrol.problems.base import Outcome, Problem, State
+from rarecontrol.sampling.loop import Kernel, Observer, take_steps
+from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.sampler import checked_outcome
+
+# A guess at the log of what paths will yet be paid, from a step number and the chain's states.
+Promise = Callable[[int, Tensor], Tensor]
+
+# A particle whose share of its batch is within this factor of the mean is left alone.
+_WINDOW = 2.0
+# Branching must come before many particles have gained more than this, in log promise.
+LARGE_GAIN, _FEW, _MANY = 1.2, 0.002, 0.01
+_LONGEST_STRIDE, _EXPLORING_STRIDE = 40, 4
+_STRAGGLERS = 0.03
+# The promise sharpens towards a horizon, so a stride takes at most this share of what is left.
+_SHARE_OF_THE_REST = 0.2
+
+
+class Generation(NamedTuple):
+    """The particles at step k, before they branch."""
+
+    k: int
+    state: State
+    alive: Tensor
+    log_worth: Tensor  # weight times promise, or what a finished particle has earned
+    copies: Tensor
+    log_factor: Tensor  # on the weight of each copy
+
+
+def branch(
+    control: Control,
+    promise: Promise,
+    paths: int,
+    batches: int,
+    noise: Noise,
+    on_generation: Callable[[Generation], None],
+    *,
+    kernel: Kernel | None = None,
+    observer: Observer | None = None,
+    exploring: bool = False,
+) -> Outcome:
+    """What each starting particle's descendants earn. Number i belongs to batch i % `batches`.
+
+    Its `length` is the time that was simulated for each. A run that is `exploring` estimates
+    nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
+    """
+    problem = control.problem
+    state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
+    log_worth = promise(0, state[0][:1]).expand(paths)
+    ledger = _Ledger(state[1], batches)
+    k, stride, particle_steps = 0, 1, 0
+    longest, stragglers = (
+        (_EXPLORING_STRIDE, paths * _STRAGGLERS) if exploring else (_LONGEST_STRIDE, 0)
+    )
+    while len(ancestor) > stragglers:
+        steps = max(1, min(stride, int(_SHARE_OF_THE_REST * (problem.steps - k))))
+        normals = noise.normals(steps, len(ancestor))
+        state = take_steps(control, k, state, normals, ancestor, kernel, observer)
+        k, particle_steps = k + steps, particle_steps + steps * len(ancestor)
+        alive = problem.alive(state) & (k < problem.steps)
+        before, log_worth = log_worth, torch.empty_like(state[1])
+        if not alive.all():
+            ended = tuple(part[~alive] for part in state)
+            outcome = problem.outcome(ended) if exploring else checked_outcome(problem, ended)
+            log_worth[~alive] = earned = _or_nothing(outcome.log_size)
+            ledger.enter(ancestor[~alive], outcome._replace(log_size=earned))
+        if k < problem.steps:
+            log_worth = torch.where(alive, state[1] + promise(k, state[0]), log_worth)
+            if not exploring:
+                _refuse_broken(problem, state, log_worth, alive)
+            log_worth = _or_nothing(log_worth)
+
+        living = torch.where(alive, log_worth, -math.inf)
+        batch = ancestor % batches
+        total = log_sums(living, batch, batches).logaddexp(ledger.by_batch)
+        # Finished particles keep their share, so a batch dwindles as its mass arrives.
+        shares = (paths / batches * (living - total[batch]).exp()).nan_to_num(0)
+        copies, log_factor = _window(shares, noise.generator)
+        on_generation(Generation(k, state, alive, log_worth, copies, log_factor))
+
+        gained = float((living - before > LARGE_GAIN).double().mean())
+        if gained > _MANY or gained < _FEW:
+            stride = max(steps // 2, 1) if gained > _MANY else min(2 * steps, longest)
+        rows = torch.repeat_interleave(copies)
+        x, log_weight, *rest = state
+        state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
+        ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
+    length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
+    return Outcome(ledger.by_ancestor, None, length, ledger.cut_off)
+
+
+def _window(shares: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Each particle's number of copies, and the log of the factor on their weights.
+
+    A heavy particle splits, which adds no noise. A light one survives with its share as its chance.
+    """
+    luck = torch.rand(len(shares), generator=generator, dtype=shares.dtype, device=shares.device)
+    light = shares < 1 / _WINDOW
+    expected = torch.where(light, shares, torch.where(shares > _WINDOW, shares.round(), 1.0))
+    return torch.where(light, luck < shares, expected).long(), -expected.log()
+
+
+def _or_nothing(log_size: Tensor) -> Tensor:
+    return log_size.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def _refuse_broken(problem: Problem, state: State, log_worth: Tensor, alive: Tensor) -> None:
+    broken = alive & ~(log_worth.isfinite() & state[0].isfinite().all(-1))
+    if broken.any():
+        checked_outcome(problem, tuple(part[broken] for part in state))
+        raise BlowUpError(
+            f"The score is NaN or infinite at {int(broken.sum())} of {len(broken)} particles. "
+            "Make it finite wherever paths go, or use a smaller dt if paths blow up."
+        )
+
+
+def log_sums(log_terms: Tensor, groups: Tensor, count: int) -> Tensor:
+    top = log_terms.new_full((count,), -1e300).scatter_reduce_(0, groups, log_terms, "amax")
+    return torch.zeros_like(top).index_add_(0, groups, (log_terms - top[groups]).exp()).log() + top
+
+
+class _Ledger:
+    """What finished particles have earned, by ancestor and by batch."""
+
+    def __init__(self, like: Tensor, batches: int) -> None:
+        self.by_ancestor = torch.full_like(like, -math.inf)
+        self.by_batch = like.new_full((batches,), -math.inf)
+        self.cut_off = torch.zeros_like(like, dtype=torch.bool)
+
+    def enter(self, ancestor: Tensor, outcome: Outcome) -> None:
+        batches = len(self.by_batch)
+        self.by_batch = self.by_batch.logaddexp(
+            log_sums(outcome.log_size, ancestor % batches, batches)
+        )
+        families, family = ancestor.unique_consecutive(return_inverse=True)
+        earned = log_sums(outcome.log_size, family, len(families))
+        self.by_ancestor[families] = self.by_ancestor[families].logaddexp(earned)
+        if outcome.cut_off is not None:
+            self.cut_off[ancestor[outcome.cut_off]] = True

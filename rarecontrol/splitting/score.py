@@ -1,0 +1,140 @@
+"""A small network that guesses ε log of what a path will yet be paid."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.problems.base import Problem
+from rarecontrol.splitting.particles import Promise
+from rarecontrol.support import seeds
+from rarecontrol.support.soap import Soap
+
+# A user's reaction coordinate, from times and positions (rows, d) to (rows,).
+Coordinate = Callable[[Tensor, Tensor], Tensor]
+
+_WIDTH = 32
+_UPDATES, _WARM_UP, _BATCH, _LEARNING_RATE = 50, 5, 2048, 0.01
+# A target counts up to this far above the guess, in logs. Beyond, one lucky path would rule.
+_LARGEST_SURPRISE = 6.0
+# Up to this dimension it reads all products of two coordinates, and beyond only their squares.
+FEW_DIMENSIONS = 4
+# The score does not sharpen within this share of the horizon.
+_SOONEST = 1e-3
+# Inputs are cut this many standard deviations out, where nothing was learned.
+_FARTHEST = 8.0
+
+
+class Score(nn.Module):
+    """It reads the time left, the levels and the position, or a user's coordinate in place of the
+    last two. It holds nothing of a grid.
+
+    It starts as the constant `offset`, in units taken from some times and positions. Each update
+    shortens the weights on every coordinate by `shrinkage` learning rates, so that the score
+    leans on the levels and keeps only coordinates that clearly help.
+    """
+
+    problem: Problem
+    coordinate: Coordinate | None
+
+    def __init__(
+        self,
+        problem: Problem,
+        coordinate: Coordinate | None,
+        t: Tensor,
+        position: Tensor,
+        offset: float,
+        shrinkage: float,
+    ) -> None:
+        super().__init__()
+        self.__dict__.update(problem=problem, coordinate=coordinate)
+        self.offset, self.size, self.shrinkage = offset, 1.0, shrinkage
+        readings = self._readings(t, position)
+        self.origin = readings.median(0).values * (coordinate is not None)
+        unit = (readings - self.origin).abs().median(0).values
+        self.unit = torch.where(unit > 0, unit, 1.0)
+        self.scales = problem.scales
+        features = self._features(t, position)
+        self.mean, self.spread = features.mean(0), _spread(features)
+        sizes = pairwise((features.shape[-1] + 1, _WIDTH, _WIDTH, 1))
+        with seeds.seeded(0):
+            first, middle, last = (nn.Linear(*pair, False, "cpu", torch.float32) for pair in sizes)
+        nn.init.zeros_(last.weight)
+        self.layers = nn.Sequential(first, nn.SiLU(), middle, nn.SiLU(), last).to(t.device)
+        self.first, self.last = first.weight, last.weight
+
+    def promise(self, problem: Problem) -> Promise:
+        """For this score's problem on any grid, at any ε."""
+
+        def log_promise(k: int, x: Tensor) -> Tensor:
+            index = problem.index(k)
+            return self(problem.stepper.time(index, x), problem.position(index, x)) / problem.eps
+
+        return log_promise
+
+    def forward(self, t: Tensor, position: Tensor) -> Tensor:
+        inputs = self._standard(self._features(t, position))
+        return self.offset + self.size * self.layers(inputs)[:, 0].double()
+
+    def fit(self, t: Tensor, position: Tensor, log_paid: Tensor, eps: float, seed: int) -> None:
+        """To the mean y of exp(`log_paid`) at each point, by the loss y/u + log u."""
+        features = self._features(t, position)
+        self._change_units(features, eps * max(float(log_paid.std()), 1.0))
+        inputs, targets = self._standard(features), (log_paid - self.offset / eps).float()
+        optimizer, draws = Soap(self.parameters(), _LEARNING_RATE), seeds.generator(seed, t.device)
+        shrunk = self.first[:, : self._coordinates(position[:1]).shape[-1]]
+        for update in range(_UPDATES):
+            rate = _LEARNING_RATE * min((update + 1) / _WARM_UP, 1 - update / _UPDATES)
+            optimizer.param_groups[0]["lr"] = rate
+            rows = torch.randint(len(inputs), (_BATCH,), generator=draws, device=t.device)
+            with torch.enable_grad():
+                guess = self.layers(inputs[rows])[:, 0] * (self.size / eps)
+                surprise = (targets[rows] - guess.detach()).clamp(max=_LARGEST_SURPRISE)
+                optimizer.zero_grad()
+                (-surprise.expm1() * guess).mean().backward()
+            optimizer.step()
+            if self.shrinkage:
+                shrunk *= (1 - self.shrinkage * rate / shrunk.norm(dim=0)).clamp(min=0)
+
+    def _readings(self, t: Tensor, position: Tensor) -> Tensor:
+        if self.coordinate is None:
+            return self.problem.heights(position)
+        return self.coordinate(t, position)[:, None]
+
+    def _coordinates(self, position: Tensor) -> Tensor:
+        """With their products, since an oscillator's promise follows its energy."""
+        if self.coordinate is not None:
+            return position[:, :0]
+        x, d = (position - self.problem.sde.x0) / self.scales, position.shape[-1]
+        if self.shrinkage:
+            return x
+        products = [x[:, j:] * x[:, : d - j] for j in range(d if d <= FEW_DIMENSIONS else 1)]
+        return torch.cat([x, *products], -1)
+
+    def _features(self, t: Tensor, position: Tensor) -> Tensor:
+        # Levels may be written on any scale, so they enter by their order of magnitude.
+        readings = (self._readings(t, position) - self.origin) / self.unit
+        columns = [self._coordinates(position), readings.asinh()]
+        if self.problem.horizon:
+            left = (1 + _SOONEST - t / self.problem.horizon).expand(len(position))[:, None]
+            columns += [left, left.log(), (readings * left.rsqrt()).asinh()]
+        return torch.cat(columns, -1)
+
+    def _standard(self, features: Tensor) -> Tensor:
+        """With a last column of ones, which serves every layer as its bias."""
+        standard = ((features - self.mean) / self.spread).float().clamp(-_FARTHEST, _FARTHEST)
+        return nn.functional.pad(standard, (0, 1), value=1.0)
+
+    def _change_units(self, features: Tensor, size: float) -> None:
+        """Standardise for new data, and leave the function as it is."""
+        mean, spread = features.mean(0), _spread(features)
+        self.first[:, -1] += self.first[:, :-1] @ ((mean - self.mean) / self.spread).float()
+        self.first[:, :-1] *= (spread / self.spread).float()
+        self.last.mul_(self.size / size)
+        self.mean, self.spread, self.size = mean, spread, size
+
+
+def _spread(features: Tensor) -> Tensor:
+    spread = features.std(0)
+    return torch.where(spread > 1e-9 * (1 + features.abs().amax(0)), spread, 1.0)

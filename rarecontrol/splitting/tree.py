@@ -1,0 +1,90 @@
+"""The family tree of an exploring run, and what it teaches a score."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.problems.base import Problem
+from rarecontrol.splitting.particles import LARGE_GAIN, Generation, Promise, log_sums
+
+# A path that earns nothing teaches a guess lower by this much. Zero would teach −∞.
+_LARGEST_DROP = 4.0
+# Of what a generation hands back, this share is the score's own guess (1 − λ of TD learning).
+_TRUST = 0.02
+_MOST_ROWS = 60_000
+
+
+class _Node(NamedTuple):
+    k: int
+    t: Tensor
+    position: Tensor
+    alive: Tensor
+    log_weight: Tensor
+    log_worth: Tensor
+    copies: Tensor
+    log_factor: Tensor
+
+
+class Tree:
+    def __init__(self, problem: Problem, promise: Promise, paths: int) -> None:
+        self.problem = problem
+        self.nodes: list[_Node] = []
+        # The start is a node too, so that a run of one step has something to teach.
+        state = problem.start(paths)
+        one = torch.ones_like(state[1], dtype=torch.long)
+        worth = state[1] + promise(0, state[0])
+        self.add(Generation(0, state, one.bool(), worth, one, state[1]))
+
+    def add(self, generation: Generation) -> None:
+        k, (x, log_weight, *_), alive, *rest = generation
+        index = self.problem.index(k)
+        t, position = self.problem.stepper.time(index, x), self.problem.position(index, x)
+        alive = alive & position.isfinite().all(-1)
+        self.nodes.append(_Node(k, t.expand(len(x)), position, alive, log_weight, *rest))
+
+    def visited(self) -> tuple[Tensor, Tensor]:
+        """The times and positions of particles that went on, thinned evenly."""
+        t, position = (
+            torch.cat([getattr(n, name) for n in self.nodes]) for name in ("t", "position")
+        )
+        rows = self._rows()
+        return t[rows], position[rows]
+
+    def _rows(self) -> Tensor:
+        followed = [(node.copies > 0) & node.alive for node in self.nodes[:-1]]
+        rows = torch.cat(followed).nonzero()[:, 0]
+        return rows[:: 1 + len(rows) // _MOST_ROWS]
+
+    def log_paid(self, guess: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """From each visited point on, where `guess(t, position)` values what was not followed.
+
+        A particle is paid the mean of its copies. One that was thinned out is paid its guess,
+        which is far less noisy than raising the survivors, and as right once the guesses are.
+        """
+        columns, later = [], None
+        for node in reversed(self.nodes):
+            guessed = torch.where(
+                node.alive, node.log_weight + guess(node.t, node.position), node.log_worth
+            )
+            worth = guessed
+            if later is not None:
+                paid = log_sums(later, torch.repeat_interleave(node.copies), len(worth))
+                mean = paid - node.log_factor - node.copies.to(paid).log()
+                worth = torch.where(node.copies > 0, mean, guessed)
+            columns.append(worth.maximum(guessed - _LARGEST_DROP) - node.log_weight)
+            later = (worth + math.log1p(-_TRUST)).logaddexp(guessed + math.log(_TRUST))
+        return torch.cat(columns[::-1])[self._rows()]
+
+    def quickest_gain(self) -> float:
+        """The time in which one particle in a hundred makes a large gain in promise."""
+        rates = []
+        for parent, child in zip(self.nodes, self.nodes[1:], strict=False):
+            before = (parent.log_worth + parent.log_factor).repeat_interleave(parent.copies)
+            gain = (child.log_worth - before)[child.alive]
+            rates.append(gain / math.sqrt((child.k - parent.k) * self.problem.dt))
+        pooled = torch.cat([self.problem.sde.x0.new_zeros(1), *rates])
+        rate = float(pooled.kthvalue(math.ceil(0.99 * len(pooled))).values)
+        return (LARGE_GAIN / rate) ** 2 if rate > 0 else math.inf
