@@ -130,6 +130,8 @@ def test_exact_refuses_what_it_cannot_do():
     with pytest.raises(rc.RareControlError, match="dimension 10"):
         rc.exact(named("wells_10d"))
     with pytest.raises(rc.RareControlError, match="would take about"):
+        rc.exact(named("swirl", 1e-3), seconds=1)
+    with pytest.raises(rc.RareControlError, match="too much memory"):
         rc.exact(named("swirl", 1e-5))
 
 

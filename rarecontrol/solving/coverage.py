@@ -10,7 +10,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.mixture import Mixture
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.tabulated import Tabulated
-from rarecontrol.errors import InstantonError
+from rarecontrol.errors import InstantonError, summarize
 from rarecontrol.instanton.constrained import NotRareError
 from rarecontrol.instanton.path import FAMILY
 from rarecontrol.instanton.routes import Route, exit_routes, routes
@@ -69,7 +69,13 @@ def needs_splitting(problem: Problem) -> bool:
 
 
 def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Coverage:
-    witness = testimony(control)
+    try:
+        witness = testimony(control)
+    except (RuntimeError, ValueError, IndexError) as error:
+        # Its strong noise can leave the range of a user's table, which the run itself kept to.
+        return Coverage(
+            notes=(f"Splitting could not check for a missed route ({summarize(error)}).",)
+        )
     if witness.effective_families < _FEWEST_FAMILIES:
         return Coverage(notes=("Splitting found too few paths to check for a missed route.",))
     unseen = witness.by_family(witness.share * _beyond(reach, witness.log_weight))

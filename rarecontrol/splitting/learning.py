@@ -107,9 +107,7 @@ def _anneal(problem: Problem, score: Score, stage: _Stage) -> Learned:
             if len(finals) == _FINAL_STAGES or not stage.weights.hits:
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
-        dt = min(
-            resolving_step(problem, *stage.tree.visited()), stage.tree.quickest_gain()
-        )
+        dt = min(resolving_step(problem, *stage.tree.visited()), stage.tree.quickest_gain())
         stage = _explore(problem.with_eps(eps), dt, score, number)
     return _conclude(problem, score, finals or [stage])
 

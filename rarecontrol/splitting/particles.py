@@ -77,13 +77,13 @@ def branch(
         if not alive.all():
             ended = tuple(part[~alive] for part in state)
             outcome = problem.outcome(ended) if exploring else checked_outcome(problem, ended)
-            log_worth[~alive] = earned = _or_nothing(outcome.log_size)
+            log_worth[~alive] = earned = or_nothing(outcome.log_size)
             ledger.enter(ancestor[~alive], outcome._replace(log_size=earned))
         if k < problem.steps:
             log_worth = torch.where(alive, state[1] + promise(k, state[0]), log_worth)
             if not exploring:
                 _refuse_broken(problem, state, log_worth, alive)
-            log_worth = _or_nothing(log_worth)
+            log_worth = or_nothing(log_worth)
 
         living = torch.where(alive, log_worth, -math.inf)
         batch = ancestor % batches
@@ -115,7 +115,7 @@ def _window(shares: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]
     return torch.where(light, luck < shares, expected).long(), -expected.log()
 
 
-def _or_nothing(log_size: Tensor) -> Tensor:
+def or_nothing(log_size: Tensor) -> Tensor:
     return log_size.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 

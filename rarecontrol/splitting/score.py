@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.support import seeds
@@ -50,6 +51,7 @@ class Score(nn.Module):
         super().__init__()
         self.__dict__.update(problem=problem, coordinate=coordinate)
         self.offset, self.size, self.shrinkage = offset, 1.0, shrinkage
+        t, position = self._readable(t, position)
         readings = self._readings(t, position)
         self.origin = readings.median(0).values * (coordinate is not None)
         unit = (readings - self.origin).abs().median(0).values
@@ -79,6 +81,7 @@ class Score(nn.Module):
 
     def fit(self, t: Tensor, position: Tensor, log_paid: Tensor, eps: float, seed: int) -> None:
         """To the mean y of exp(`log_paid`) at each point, by the loss y/u + log u."""
+        t, position, log_paid = self._readable(t, position, log_paid)
         features = self._features(t, position)
         self._change_units(features, eps * max(float(log_paid.std()), 1.0))
         inputs, targets = self._standard(features), (log_paid - self.offset / eps).float()
@@ -101,6 +104,13 @@ class Score(nn.Module):
         if self.coordinate is None:
             return self.problem.heights(position)
         return self.coordinate(t, position)[:, None]
+
+    def _readable(self, t: Tensor, position: Tensor, *rest: Tensor) -> list[Tensor]:
+        """Strong noise can carry paths to where the user's functions are undefined."""
+        finite = torch.column_stack([self._readings(t, position), *rest]).isfinite().all(-1)
+        if finite.sum() < 2:
+            raise InputError("The score or level is NaN or infinite on all paths. Make it finite.")
+        return [part[finite] for part in (t, position, *rest)]
 
     def _coordinates(self, position: Tensor) -> Tensor:
         """With their products, since an oscillator's promise follows its energy."""

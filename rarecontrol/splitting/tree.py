@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
-from rarecontrol.splitting.particles import LARGE_GAIN, Generation, Promise, log_sums
+from rarecontrol.splitting.particles import LARGE_GAIN, Generation, Promise, log_sums, or_nothing
 
 # A path that earns nothing teaches a guess lower by this much. Zero would teach −∞.
 _LARGEST_DROP = 4.0
@@ -66,9 +66,8 @@ class Tree:
         """
         columns, later = [], None
         for node in reversed(self.nodes):
-            guessed = torch.where(
-                node.alive, node.log_weight + guess(node.t, node.position), node.log_worth
-            )
+            promise = or_nothing(guess(node.t, node.position))
+            guessed = torch.where(node.alive, node.log_weight + promise, node.log_worth)
             worth = guessed
             if later is not None:
                 paid = log_sums(later, torch.repeat_interleave(node.copies), len(worth))
@@ -84,6 +83,7 @@ class Tree:
         for parent, child in zip(self.nodes, self.nodes[1:], strict=False):
             before = (parent.log_worth + parent.log_factor).repeat_interleave(parent.copies)
             gain = (child.log_worth - before)[child.alive]
+            gain = gain[gain.isfinite()]
             rates.append(gain / math.sqrt((child.k - parent.k) * self.problem.dt))
         pooled = torch.cat([self.problem.sde.x0.new_zeros(1), *rates])
         rate = float(pooled.kthvalue(math.ceil(0.99 * len(pooled))).values)
