@@ -21,10 +21,17 @@ from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving import continuum
-from rarecontrol.solving.pilots import Option, has_headroom, mean_steps, paths_for, run_pilot
+from rarecontrol.solving.pilots import (
+    Option,
+    deserves_longer_run,
+    has_headroom,
+    mean_steps,
+    paths_for,
+    run_pilot,
+)
 from rarecontrol.solving.split import split_to_tolerance
 from rarecontrol.solving.time_step import Budget, Ladder
-from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, judge
+from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, doubts, judge
 from rarecontrol.support import ranks, seeds
 from rarecontrol.training.train import train
 
@@ -39,6 +46,8 @@ _STEP_RESERVE = 0.25
 # time so far.
 _STEP_PRECISION, _STEP_SECONDS = 0.01, 3.0
 _FEWEST_STEP_PATHS = 256
+# A good control's run that its weights put in doubt grows once, by this factor.
+_EXTENSION = 4
 
 
 class Choice:
@@ -137,11 +146,13 @@ class Choice:
         while True:
             yield 1.5 * training
             if not self._training_may_pay(training):
-                break
+                # The answer that seemed sure has its run. If it fails, training may pay after all.
+                yield math.inf
+                if not self._training_may_pay(training):
+                    return
             control = train(problem, seconds=training, seed=self.seed)
             self._pilot(f"neural after {training:.0f} s of training", control)
             training *= 3
-        yield math.inf
 
     def _pilot(self, name: str, control: Control) -> None:
         try:
@@ -165,6 +176,7 @@ class Choice:
         wanted = min(option.paths, 1e15)
         sampler = Sampler(option.control, repays_compilation(option.control, int(wanted)))
         weights, spent, each = Weights(), 0.0, option.seconds_a_path
+        may_extend = deserves_longer_run(option.name, option.pilot.rel_error)
         for batch in range(1000):
             affordable = 0.5 * self.left() / each
             if batch and (weights.count >= wanted or affordable < chunk_size(self.problem)):
@@ -184,6 +196,9 @@ class Choice:
                 wanted = min(paths_for(weights.rel_error, self.rtol), 4 * weights.count)
                 if weights.count >= 16 * option.paths:
                     break
+            if weights.count >= wanted and may_extend and doubts(option.control, weights):
+                # The outliers stay in the sample, so a tail that is really heavy fails again.
+                wanted, may_extend = _EXTENSION * weights.count, False
         result = option.labelled(judge(option.control, weights, sampler.trail, spent))
         if result.reliable:
             result = self._with_step_error(Ladder(option.control, result, sampler.trail, self.seed))

@@ -17,7 +17,7 @@ _PILOT_PATHS = 2048
 _PILOT_STEPS = 30_000
 # A full run is at least this many pilots long, or it could not overrule its pilot's verdict.
 _FEWEST_PILOTS = 4.0
-# A few outliers can fail a short pilot. Below this rel_error a longer run is cheaper than training.
+# A few outliers can fail a short run. Below this rel_error a longer run is cheaper than training.
 _SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0}
 # Aim below the tolerance, so that the first batch nearly always decides the sample size.
 _MARGIN = 0.8
@@ -81,11 +81,15 @@ def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
         each *= mean_steps(problem, pilot) * problem.dt / pilot.mean_path_length
         trusted = len(pilot.reasons) == 1
         paths = max(paths, paths_for(1.0, rtol))
-    elif not pilot.reliable and pilot.rel_error < _SECOND_CHANCE.get(name.split()[0], 0):
+    elif not pilot.reliable and deserves_longer_run(name, pilot.rel_error):
         trusted, paths = True, max(paths, 16.0 * weights.count)
     else:
         trusted = pilot.reliable
     return Option(name, control, pilot, paths if trusted else math.inf, each)
+
+
+def deserves_longer_run(name: str, rel_error: float) -> bool:
+    return rel_error < _SECOND_CHANCE.get(name.split()[0], 0)
 
 
 def paths_for(rel_error: float, rtol: float) -> float:

@@ -18,6 +18,8 @@ from rarecontrol.problems.structure import is_autonomous
 
 _PANEL_NODES = 8
 _BAND = 10.0
+# A path can linger by the boundary, where many narrowed steps would compound to a heavy tail.
+_LEAST_VARIANCE = 0.9
 
 
 def boundaries(problem: StoppedProblem) -> list[float | None]:
@@ -115,7 +117,7 @@ class Interval:
         mass = (mass / mass.sum(1, keepdim=True)).nan_to_num(0)
         shift = (mass * drive).sum(1, keepdim=True)
         variance = (mass * (drive - shift).square()).sum(1) * (problem.dt / problem.eps)
-        fields = best_step(problem, shift, variance[:, None, None]).cpu().numpy()
+        fields = best_step(problem, shift, variance[:, None, None], _LEAST_VARIANCE).cpu().numpy()
         nodes = self.states[:-1, 0].cpu().numpy()
         even = np.linspace(self.ends[0], self.ends[1], len(nodes))
         table = [

@@ -121,9 +121,9 @@ def last_step_of_tail(constraint: Callable[[Tensor], Tensor], last: Kernel) -> T
     return mass + torch.special.log_ndtr(inside * score.abs().nan_to_num(1e3).clamp(max=1e3))
 
 
-def best_step(problem: Problem, shift: Tensor, covariance: Tensor) -> Tensor:
+def best_step(problem: Problem, shift: Tensor, covariance: Tensor, least: float = 0.05) -> Tensor:
     """The fields of a gridded control, from the mean drive and its covariance relative to ε/dt."""
-    least = 0.65 if problem.sharp_edge else 0.05
+    least = max(least, 0.65 * problem.sharp_edge)
     variances = covariance.diagonal(dim1=-2, dim2=-1).clamp(least, 25)
     fields = [shift, 0.5 * variances.log()]
     for axes in diagonal_axes(shift.shape[-1]):
