@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from conftest import assert_matches, named, reference
@@ -5,6 +7,7 @@ from torch import nn
 
 import rarecontrol as rc
 from rarecontrol.controls.networks import DefaultNetwork
+from rarecontrol.solving import choice
 from rarecontrol.training.losses import LOSSES
 
 
@@ -137,6 +140,23 @@ def test_solve_meets_its_tolerance_without_training(name):
     assert result.reliable and result.log_stderr <= 0.01
     assert result.method != "neural" and result.method in result.explanation
     assert_matches(result, rc.exact(problem).log_value)
+
+
+def test_solve_trains_once_an_answer_that_seemed_sure_has_failed(monkeypatch):
+    judge = choice.judge
+
+    def distrust_plain_runs(control, *run):
+        result = judge(control, *run)
+        return replace(result, reliable=result.reliable and control.kind != "plain")
+
+    monkeypatch.setattr(choice, "judge", distrust_plain_runs)
+    monkeypatch.setattr(choice, "search_is_cheap", lambda problem: False)
+    monkeypatch.setattr(choice, "_FIRST_TRAINING_SECONDS", 1e-9)
+    monkeypatch.setattr(choice, "train", lambda problem, **options: rc.g1(problem))
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0, 0.0], 1.0)
+    result = rc.solve(rc.FreeEnergy(sde, lambda x: 0.1 * x[..., 0], 1.0, 0.25))
+    assert result.reliable and result.method == "neural"
+    assert result.log_value == pytest.approx(0.005)
 
 
 def test_solve_says_when_it_cannot():

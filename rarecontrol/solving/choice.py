@@ -31,7 +31,7 @@ from rarecontrol.solving.pilots import (
 )
 from rarecontrol.solving.split import split_to_tolerance
 from rarecontrol.solving.time_step import Budget, Ladder
-from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, doubts, judge
+from rarecontrol.solving.verdict import EXTENSION, LEAST_EFFECTIVE_PATHS, doubts, judge
 from rarecontrol.support import ranks, seeds
 from rarecontrol.training.train import train
 
@@ -46,8 +46,6 @@ _STEP_RESERVE = 0.25
 # time so far.
 _STEP_PRECISION, _STEP_SECONDS = 0.01, 3.0
 _FEWEST_STEP_PATHS = 256
-# A good control's run that its weights put in doubt grows once, by this factor.
-_EXTENSION = 4
 
 
 class Choice:
@@ -198,7 +196,7 @@ class Choice:
                     break
             if weights.count >= wanted and may_extend and doubts(option.control, weights):
                 # The outliers stay in the sample, so a tail that is really heavy fails again.
-                wanted, may_extend = _EXTENSION * weights.count, False
+                wanted, may_extend = EXTENSION * weights.count, False
         result = option.labelled(judge(option.control, weights, sampler.trail, spent))
         if result.reliable:
             result = self._with_step_error(Ladder(option.control, result, sampler.trail, self.seed))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from rarecontrol.errors import RareControlWarning
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.time_step import Budget, Ladder
-from rarecontrol.solving.verdict import doubts
+from rarecontrol.solving.verdict import EXTENSION, doubts
 
 FIRST_PATHS = 2048
 UNSTABLE = TimeStepError.unknown("the step is unstable")
@@ -18,16 +18,18 @@ def of_the_sde(
 ) -> Result:
     """The ladder's result, extrapolated to dt = 0, with an error bar that covers the step."""
     chain = ladder.result
+    doubted: list[int] = []
 
     def finest_doubts() -> list[str]:
         return doubts(ladder.control, ladder.sums.weights[len(ladder.rungs) - 1])
 
     def shortfall(found: TimeStepError) -> float:
         ratio = found.extrapolated_log_stderr / tolerance
+        if ratio > 1 or not finest_doubts():
+            return ratio
         # A few outliers can fail a short run. The main run passed at its own length.
-        if ratio <= 1 and ladder.sums.count < chain.paths and finest_doubts():
-            return math.sqrt(2)
-        return ratio
+        doubted.append(ladder.sums.count)
+        return math.sqrt(2) if doubted[-1] < max(chain.paths, EXTENSION * doubted[0]) else ratio
 
     found = ladder.measure(first, budget, shortfall)
     if not found.asymptotic:

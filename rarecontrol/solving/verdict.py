@@ -23,6 +23,8 @@ LARGEST_SKEWNESS = 0.5
 # The shape alone ignores size: a long tail on nearly equal weights harms nothing. Sampled shapes
 # are too low where the variance is really hidden, so the limits depend on what the adversary says.
 HEAVY_TAIL = {True: (0.3, 0.05), None: (0.5, 0.13), False: (0.7, 0.15)}
+# A good control's run that its weights put in doubt may grow by this factor.
+EXTENSION = 4
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
 _ROUNDING = 1e-13
 
