@@ -78,7 +78,7 @@ class Problem(nn.Module, ABC):
         if dt is None:
             self.dt = self.steps = self.stepper = None  # type: ignore[assignment]
             return
-        self.dt, self.scheme = checks.positive("dt", dt), self.scheme or "euler"
+        self.dt, self.scheme = _checked_step(dt), self.scheme or "euler"
         self.steps = self.max_steps if self.horizon is None else _whole_steps(self.horizon, self.dt)
         self.stepper = SCHEMES[self.scheme](self.sde, self.dt)
 
@@ -140,7 +140,7 @@ class Problem(nn.Module, ABC):
         """As `with_dt`, but a problem that stands for the SDE goes on doing so."""
         twin = shallow_copy(self)
         if self.has_grid and dt is not None:
-            twin.max_steps = max(1, round(self.steps * self.dt / checks.positive("dt", dt)))
+            twin.max_steps = max(1, round(self.steps * self.dt / _checked_step(dt)))
         twin._lay_grid(dt, scheme)
         return twin
 
@@ -284,6 +284,13 @@ def check_problem(problem: object) -> None:
             "problem must be a quantity such as rc.FreeEnergy(sde, ...); "
             f"received {type(problem).__name__}."
         )
+
+
+def _checked_step(dt: object) -> float:
+    try:
+        return checks.positive("dt", dt)
+    except InputError as error:
+        raise InputError(f"{error} Or leave it out, or null in YAML, for the SDE itself.") from None
 
 
 def _whole_steps(horizon: float, dt: float) -> int:
