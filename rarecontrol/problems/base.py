@@ -78,8 +78,10 @@ class Problem(nn.Module, ABC):
         if dt is None:
             self.dt = self.steps = self.stepper = None  # type: ignore[assignment]
             return
-        self.dt, self.scheme = _checked_step(dt), self.scheme or "euler"
-        self.steps = self.max_steps if self.horizon is None else _whole_steps(self.horizon, self.dt)
+        self.dt, self.scheme = checks.time_step(dt), self.scheme or "euler"
+        self.steps = (
+            self.max_steps if self.horizon is None else checks.whole_steps(self.horizon, self.dt)
+        )
         self.stepper = SCHEMES[self.scheme](self.sde, self.dt)
 
     @property
@@ -140,7 +142,7 @@ class Problem(nn.Module, ABC):
         """As `with_dt`, but a problem that stands for the SDE goes on doing so."""
         twin = shallow_copy(self)
         if self.has_grid and dt is not None:
-            twin.max_steps = max(1, round(self.steps * self.dt / _checked_step(dt)))
+            twin.max_steps = max(1, round(self.steps * self.dt / checks.time_step(dt)))
         twin._lay_grid(dt, scheme)
         return twin
 
@@ -284,20 +286,3 @@ def check_problem(problem: object) -> None:
             "problem must be a quantity such as rc.FreeEnergy(sde, ...); "
             f"received {type(problem).__name__}."
         )
-
-
-def _checked_step(dt: object) -> float:
-    try:
-        return checks.positive("dt", dt)
-    except InputError as error:
-        raise InputError(f"{error} Or leave it out, or null in YAML, for the SDE itself.") from None
-
-
-def _whole_steps(horizon: float, dt: float) -> int:
-    steps = round(horizon / dt)
-    if steps < 1 or abs(steps * dt - horizon) > 1e-9 * horizon:
-        raise InputError(
-            f"dt = {dt:g} does not divide T = {horizon:g}. Choose dt = T/n for a whole n, "
-            f"such as dt = {horizon / max(steps, 1):.12g}."
-        )
-    return steps

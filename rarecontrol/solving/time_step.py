@@ -16,6 +16,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.coupled import Coupled, OnFinerChain, draw_coupled
+from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.support import ranks, seeds
 
@@ -76,7 +77,9 @@ class Ladder:
                 self._restart()
                 continue
             paths = math.ceil(count * min(max(1.2 * missing**2 - 1, 0.5), _MOST_GROWTH))
-            paths = int(min(paths, self._affordable(budget)))
+            # A chance disagreement overstates what is missing, so look again after each doubling.
+            chunk = chunk_size(self.control.problem, self.control.cost)
+            paths = int(min(paths, max(count, chunk), self._affordable(budget)))
             if paths < first // 2:
                 return found
 

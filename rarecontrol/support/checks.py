@@ -81,3 +81,20 @@ def fits_in_memory(what: str, size: float, remedy: str) -> None:
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this machine has "
             f"{available_memory() / 2**30:,.1f} GiB. {remedy}"
         )
+
+
+def time_step(dt: object) -> float:
+    try:
+        return positive("dt", dt)
+    except InputError as error:
+        raise InputError(f"{error} Or leave it out, or null in YAML, for the SDE itself.") from None
+
+
+def whole_steps(horizon: float, dt: float) -> int:
+    steps = round(horizon / dt)
+    if steps < 1 or abs(steps * dt - horizon) > 1e-9 * horizon:
+        raise InputError(
+            f"dt = {dt:g} does not divide T = {horizon:g}. Choose dt = T/n for a whole n, "
+            f"such as dt = {horizon / max(steps, 1):.12g}."
+        )
+    return steps
