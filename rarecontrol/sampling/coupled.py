@@ -78,10 +78,15 @@ class _SharedNoise(Noise):
         return self.normals(steps, self.paths)[:, running, : self.own].contiguous()
 
 
+def coupled_chunk(control: Control) -> int:
+    """Twice a sampler's at most: these chains are seldom compiled, so each step has an overhead."""
+    return chunk_size(control.problem, control.cost, most=16_384)
+
+
 def draw_coupled(chains: Sequence[Control], paths: int, seed: int) -> Coupled:
     samplers = [Sampler(chain, repays_compilation(chain, paths)) for chain in chains]
     widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
-    size = min(chunk_size(chains[0].problem, chains[0].cost), max(64, _NORMALS_A_STEP // widest))
+    size = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest))
 
     def run(chunk: Chunk) -> Coupled:
         noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)

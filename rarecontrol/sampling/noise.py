@@ -15,13 +15,13 @@ BLOCK = 10
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
 
-def chunk_size(problem: Problem, cost: float = 1.0) -> int:
+def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     """Paths that advance together. It depends on the problem and the control, not the machine.
 
     A costly control has wide intermediate arrays, which must stay in the processor's cache.
     """
     width = max(problem.sde.dimension, problem.drives)
-    return min(2048 if cost > 10 else 8192, max(64, 2 ** (16 - (width - 1).bit_length())))
+    return min(2048 if cost > 10 else most, max(64, 2 ** (16 - (width - 1).bit_length())))
 
 
 class Noise:

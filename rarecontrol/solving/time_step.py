@@ -15,8 +15,7 @@ import numpy as np
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.stability import Points
-from rarecontrol.sampling.coupled import Coupled, OnFinerChain, draw_coupled
-from rarecontrol.sampling.noise import chunk_size
+from rarecontrol.sampling.coupled import Coupled, OnFinerChain, coupled_chunk, draw_coupled
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.support import ranks, seeds
 
@@ -78,8 +77,9 @@ class Ladder:
                 continue
             paths = math.ceil(count * min(max(1.2 * missing**2 - 1, 0.5), _MOST_GROWTH))
             # A chance disagreement overstates what is missing, so look again after each doubling.
-            chunk = chunk_size(self.control.problem, self.control.cost)
-            paths = int(min(paths, max(count, chunk), self._affordable(budget)))
+            paths = int(
+                min(paths, max(count, coupled_chunk(self.control)), self._affordable(budget))
+            )
             if paths < first // 2:
                 return found
 
