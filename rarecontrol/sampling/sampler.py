@@ -1,6 +1,8 @@
 """Draws the weights of many paths under one control."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -41,6 +43,18 @@ def checked_outcome(problem: Problem, state: State) -> Outcome:
     )
 
 
+@contextmanager
+def explaining_blow_ups(problem: Problem, trail: Trail) -> Iterator[None]:
+    """Name an unstable step as the cause, if the states that were visited show one."""
+    try:
+        yield
+    except BlowUpError as error:
+        cause = instability(problem, ranks.agree(trail.points()), problem.steps)
+        if cause is None:
+            raise
+        raise BlowUpError(f"{error} {cause}") from None
+
+
 def work(control: Control, paths: int) -> float:
     """Of one Euler step of these paths."""
     problem = control.problem
@@ -76,13 +90,8 @@ class Sampler:
             noise = Noise(problem, seed, chunk.number, self.dtype)
             return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
 
-        try:
+        with explaining_blow_ups(problem, trail):
             weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
-        except BlowUpError as error:
-            cause = instability(problem, ranks.agree(trail.points()), problem.steps)
-            if cause is None:
-                raise
-            raise BlowUpError(f"{error} {cause}") from None
         self.trail = ranks.agree(trail.points())
         return weights
 

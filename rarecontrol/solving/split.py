@@ -17,11 +17,11 @@ from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.stability import instability
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result, TimeStepError
-from rarecontrol.sampling.sampler import repays_compilation as sampler_repays_compilation
+from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.coverage import Coverage, check_coverage
 from rarecontrol.solving.verdict import HEAVY_TAIL, LARGEST_SKEWNESS, LEAST_EFFECTIVE_PATHS, report
-from rarecontrol.splitting.families import draw_families, repays_compilation
+from rarecontrol.splitting.families import draw_families, worth_compiling
 from rarecontrol.splitting.grid import with_step
 from rarecontrol.splitting.learning import Learned, learn_score
 from rarecontrol.splitting.particles import Promise
@@ -79,7 +79,7 @@ def split_by(
 ) -> Result:
     def run(grid: Problem, paths: int, seed: int) -> Result:
         control = Plain(grid)
-        pays = repays_compilation(control, paths, learned.longest, learned.mean)
+        pays = worth_compiling(control, paths, learned.longest, learned.mean)
         return _run(
             control, learned.promise(grid), paths, seed, pays if compile is None else compile
         )
@@ -136,7 +136,7 @@ def _resample(
     def promise(k: int, x: Tensor) -> Tensor:
         return control.value(k, x) / problem.eps
 
-    fast = sampler_repays_compilation(control, paths) if compile is None else compile
+    fast = repays_compilation(control, paths) if compile is None else compile
     result = _run(control, promise, paths, seed, fast)
     if not result.continuous:
         return result

@@ -82,11 +82,14 @@ def _hides_variance(control: Control, weights: Weights) -> bool | None:
     return None if predicted is None else predicted > weights.log_rho + 1
 
 
+def _mean_length(problem: Problem, weights: Weights) -> float:
+    return weights.total_length / weights.count or problem.time_scale
+
+
 def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> Result:
     """A result for the chain. `trail` holds some of the states that the run visited."""
     problem = control.problem
-    length = weights.total_length / weights.count or problem.time_scale
-    unstable = instability(problem, trail, length / problem.dt)
+    unstable = instability(problem, trail, _mean_length(problem, weights) / problem.dt)
     # An unstable chain says nothing of the SDE, whatever its weights.
     coverage = Coverage() if unstable else check_coverage(control, weights)
     reasons = (unstable,) if unstable else (*doubts(control, weights), *coverage.reasons)
@@ -121,7 +124,7 @@ def report(
         effective_paths=weights.effective_paths,
         pareto_shape=weights.pareto_shape,
         log_rho_stderr=weights.log_rho_stderr,
-        mean_path_length=weights.total_length / weights.count or problem.time_scale,
+        mean_path_length=_mean_length(problem, weights),
         cut_off=weights.cut_off,
         seconds=seconds,
         certainty_equivalent=problem.certainty_equivalent(log_value),

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 import torch
 
 from rarecontrol.controls.base import Control
-from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Outcome
-from rarecontrol.problems.stability import Points, instability
+from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
-from rarecontrol.sampling.sampler import work
+from rarecontrol.sampling.sampler import explaining_blow_ups, work
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.particles import Generation, Promise, branch, log_sums
@@ -44,7 +43,7 @@ class Families:
         return max(w.rel_error / math.sqrt(w.count) for w in (self.ancestors, self.batches))
 
 
-def repays_compilation(control: Control, paths: int, longest: float, mean: float) -> bool:
+def worth_compiling(control: Control, paths: int, longest: float, mean: float) -> bool:
     """`longest` and `mean` are the times for which particles last."""
     particle_steps = (paths * mean + _OVERHEAD * longest) / control.problem.dt
     return _DEARER * work(control, int(particle_steps)) >= WORTH_COMPILING
@@ -74,9 +73,6 @@ def draw_families(
         return Families(Weights.of(outcome), Weights.of(Outcome(means)))
 
     threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
-    try:
+    with explaining_blow_ups(problem, trail):
         families = summed("splitting", paths, math.ceil(paths / chunks), run, threads, Families())
-    except BlowUpError as error:
-        cause = instability(problem, ranks.agree(trail.points()), problem.steps)
-        raise error if cause is None else BlowUpError(f"{error} {cause}") from None
     return families, ranks.agree(trail.points())

@@ -123,7 +123,7 @@ def last_step_of_tail(constraint: Callable[[Tensor], Tensor], last: Kernel) -> T
 
 def best_step(problem: Problem, shift: Tensor, covariance: Tensor, least: float = 0.05) -> Tensor:
     """The fields of a gridded control, from the mean drive and its covariance relative to ε/dt."""
-    least = max(least, 0.65 * problem.sharp_edge)
+    least = max(least, 0.65) if problem.sharp_edge else least
     variances = covariance.diagonal(dim1=-2, dim2=-1).clamp(least, 25)
     fields = [shift, 0.5 * variances.log()]
     for axes in diagonal_axes(shift.shape[-1]):
