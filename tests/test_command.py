@@ -125,6 +125,52 @@ def test_a_row_that_fails_is_listed_and_the_others_are_kept(command):
     assert results("run")["failures"][0]["method"] == "g2"
 
 
+def own_problem(folder, quantity, sibling=""):
+    """Brownian motion with the drift `push(t)` of a module beside it. Returns the YAML's path."""
+    Path(folder).mkdir(exist_ok=True)
+    Path(folder, "params.py").write_text(f"def push(t):\n    return {sibling or 0}\n")
+    Path(folder, "model.py").write_text(
+        "import rarecontrol as rc\nimport params\n\ndef build(eps):\n"
+        "    sde = rc.SDE(lambda t, x: 0 * x + params.push(t), 1.0, [0.0], eps)\n"
+        f"    return rc.{quantity}\n"
+    )
+    Path(folder, "p.yaml").write_text("file: model.py\neps: 1.0\n")
+    return f"{folder}/p.yaml"
+
+
+def test_each_problem_of_a_sweep_imports_its_own_modules(command):
+    quantity = "FreeEnergy(sde, lambda x: x[..., 0], 1.0, 0.25)"
+    files = ",".join(own_problem(name, quantity, push) for name, push in (("a", 1), ("b", 2)))
+    assert command("-m", f"problem={files}", "methods=[g1]", "paths=200", "out=o", *BARE)[0] == 0
+    assert [results(f"o/{job}")["rows"][0]["Z"] for job in (0, 1)] == pytest.approx([1.5, 2.5])
+
+
+def test_eps_reaches_a_reward_that_is_built_from_it(command):
+    file = own_problem("a", "FreeEnergy(sde, lambda x: eps * x[..., 0], 1.0, 0.25)")
+    assert command(f"problem={file}", "eps=[1,0.01]", "methods=[g1]", "out=o", *BARE)[0] == 0
+    assert [row["log_value"] for row in results("o")["rows"]] == pytest.approx([0.5, 0.005])
+
+
+def test_a_folder_does_not_outlive_a_late_change_to_the_drift(command):
+    quantity = "Committor(sde, lambda x: -1 - x[..., 0], lambda x: x[..., 0] - 1, 0.05)"
+    arguments = ["problem=a/p.yaml", "methods=[naive]", "paths=500", "out=o", *BARE]
+    own_problem("a", quantity, "0.1 * (t - 1).relu()")
+    assert command(*arguments)[0] == 0
+    assert "nothing is redone" in command(*arguments)[1]
+    own_problem("a", quantity, "5.0 * (t - 1).relu()")
+    code, text = command(*arguments)
+    assert code != 0 and "other settings" in text
+
+
+def test_splitting_has_a_row_with_its_own_cost(command):
+    file = own_problem("a", "TailProbability(sde, lambda x: x[..., 0] - 3, 1.0, 0.1)")
+    arguments = [f"problem={file}", "methods=[g2,splitting]", "paths=2e4", "sva.paths=20", "out=o"]
+    assert command(*arguments, "adversary=false")[0] == 0
+    row = results("o")["rows"][1]
+    assert abs(row["log_value"] - row["exact_log_value"]) < 4 * row["log_stderr"]
+    assert row["seconds_to_1_percent"] > 0 and "exact_log_rho" not in row
+
+
 @pytest.mark.parametrize("problem", ["tail_2d", "ou_exit"])
 def test_no_hit_is_null_and_not_zero(command, problem):
     assert (

@@ -41,12 +41,64 @@ def free_energy(drift=lambda t, x: -x, sigma=1.0, x0=(0.0, 0.0), eps=0.1, **opti
         ({"terminal": lambda x: x}, r"terminal must return shape \(...\)"),
         ({"terminal": lambda x: x.sum()}, "mixes the states"),
         ({"terminal": lambda x: -(x**4).mean()}, "mixes the states"),
+        ({"drift": lambda t, z: (-1 + 3j) * z}, "two coordinates"),
+        ({"x0": torch.tensor([1j, 0])}, "real numbers"),
         ({"terminal": 3.0}, "must be a function"),
     ],
 )
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         free_energy(**options)
+
+
+BROWNIAN = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0], 1.0)
+
+
+@pytest.mark.parametrize("kind", [rc.TailProbability, rc.ExitProbability])
+@pytest.mark.parametrize("edge", [2.5, 2.5e-9, 2.5e9])
+@pytest.mark.parametrize("form", [lambda h: h >= 0, lambda h: (h >= 0).float(), torch.relu])
+def test_a_flag_is_not_taken_for_a_level(kind, edge, form):
+    with pytest.raises(ValueError, match=r"x\[..., 0\] - 2.5"):
+        kind(BROWNIAN, lambda x: form(first(x) - edge), T=1, dt=0.02)
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        lambda x: torch.where(first(x) >= 2.5, 1.0, -1.0),
+        lambda x: (first(x) - 2.5).sign(),
+        lambda x: torch.where(first(x) >= 2.5, 1.0, first(x) - 10),
+        lambda x: ((first(x) - 2.5).abs() < 1e-3).double() - 0.5,
+    ],
+)
+def test_a_level_that_jumps_cannot_stop_paths(level):
+    with pytest.raises(ValueError, match="jumps at the edge"):
+        rc.ExitProbability(BROWNIAN, level, T=1, dt=0.02)
+
+
+@pytest.mark.parametrize(
+    "level",
+    [lambda x: torch.where(first(x) >= 1, 1.0, first(x) - 1), lambda x: -torch.relu(1 - first(x))],
+)
+def test_a_level_need_only_be_continuous_from_outside(level):
+    result = rc.estimate(rc.ExitProbability(BROWNIAN, level, T=1, dt=0.25), paths=10_000)
+    assert_matches(result, math.log(math.erfc(0.5**0.5)))
+
+
+@pytest.mark.parametrize("in_python", [False, True])
+def test_no_cache_outlives_a_change_to_a_brief_pulse(in_python):
+    pulse = {"height": 1.0}
+
+    def drift(t, x):
+        if in_python:
+            return 0 * x + (pulse["height"] if 9.78 <= float(t) < 9.98 else 0.0)
+        return 0 * x + pulse["height"] * ((t >= 9.78) & (t < 9.98))
+
+    problem = free_energy(drift, x0=[0.0], T=10.0)
+    before = rc.asymptotics(problem).Z0, rc.exact(problem).Z
+    pulse["height"] = 6.0
+    after = rc.asymptotics(problem).Z0, rc.exact(problem).Z
+    assert np.subtract(after, before) == pytest.approx([1.0, 1.0], abs=1e-5)
 
 
 def test_an_unknown_name_suggests_the_right_one():

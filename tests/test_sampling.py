@@ -18,6 +18,7 @@ from rarecontrol.sampling.batch import record
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.support import seeds
 from rarecontrol.training.losses import LOSSES
 
 
@@ -178,3 +179,10 @@ def test_a_stopped_problem_reads_from_its_device_once_a_block():
     with Count():
         simulate(control, 32, Noise(problem, 0))
     assert len(reads) == problem.steps // 10
+
+
+def test_no_two_seeds_share_their_chunks_of_noise():
+    def chunks(seed):
+        return {seeds.generator(seed, torch.device("cpu"), n).initial_seed() for n in range(123)}
+
+    assert len(chunks(430) | chunks(681)) == 2 * 123

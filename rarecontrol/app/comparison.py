@@ -20,7 +20,7 @@ from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, InstantonError, RareControlError, StorageError, summarize
 from rarecontrol.instanton.search import search_is_cheap
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.result import TimeStepError
+from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.support import ranks
 from rarecontrol.training.updates.checkpoint import seconds_trained
@@ -80,7 +80,7 @@ class Comparison:
                     "slope": found.slope,
                     "prefactor": found.prefactor,
                     "log_values": [
-                        rc.asymptotics(problem.with_eps(e)).log_value for e in self.config["eps"]
+                        rc.asymptotics(self.plan.at(e)).log_value for e in self.config["eps"]
                     ],
                 }
         self.results.setdefault("instanton_seconds", time.perf_counter() - started)
@@ -91,7 +91,7 @@ class Comparison:
             return
         self._say(f"  eps = {eps:g}, {method}")
         try:
-            rows.append(strict(self._measure(self.plan.problem.with_eps(eps), method)))
+            rows.append(strict(self._measure(self.plan.at(eps), method)))
         except StorageError:
             raise
         except RareControlError as error:
@@ -105,10 +105,10 @@ class Comparison:
         rows = [row for row in self.results["rows"] if row["eps"] == eps]
         if not rows or any(entry["eps"] == eps for entry in entries):
             return
-        problem = self.plan.problem.with_eps(eps)
+        problem = self.plan.at(eps)
         trusted = [row for row in rows if row["reliable"]]
         measured = [row for row in trusted if (row["time_step"] or {}).get("stderr") is not None]
-        built = [row for row in trusted if row["method"] != "solve"]
+        built = [row for row in trusted if row["method"] in (*self.config["controls"], "neural")]
         if measured:
             row = min(measured, key=lambda row: row["time_step"]["stderr"])
             found = row["time_step"]
@@ -135,6 +135,9 @@ class Comparison:
             result = rc.solve(problem, seed=config["seed"], **config["solve"])
             control = result.control or as_control(problem, None)
             setup = time.perf_counter() - started - result.seconds
+        elif method == "splitting" and method not in config["controls"]:
+            result, control = self._split(problem)
+            setup = time.perf_counter() - started - result.seconds
         else:
             control, training = self._control(problem, method)
             setup = training or time.perf_counter() - started
@@ -149,7 +152,8 @@ class Comparison:
                 compile=fast if config["compile"] is None else config["compile"],
                 noise=config["noise"],
             )
-        if config["controls"].get(method, "needs a search") is not None:
+        plain_splitting = result.method == "splitting" and control.kind == "plain"
+        if config["controls"].get(method, "needs a search") is not None and not plain_splitting:
             setup += self.results["instanton_seconds"]
         row = {"problem": config["problem"]["name"], "eps": problem.eps, "method": method}
         row |= estimate_fields(result) | {"setup_seconds": setup, "training_seconds": training}
@@ -158,10 +162,18 @@ class Comparison:
         if self.folder.writes:
             if method != "neural" and control.kind not in (None, "plain"):
                 control.save(self.folder.path / "controls" / f"{name}.pt")
-            arrays = diagnose(control, config, row)
+            arrays = diagnose(control, config, row, weighted=result.method != "splitting")
             self.folder.save_arrays(name, arrays)
             board.log_row(self.folder.path, name, config, strict(row), arrays)
         return row
+
+    def _split(self, problem: Problem) -> tuple[Result, Control]:
+        """What is no probability is resampled on the mixture's potential."""
+        config, score = self.config, None if problem.is_probability else rc.mixture(problem)
+        result = rc.split(
+            problem, score, config["paths"], config["seed"], compile=config["compile"]
+        )
+        return result, as_control(problem, score)
 
     def _built(self, problem: Problem, method: str) -> Control:
         recipe: Any = self.config["controls"][method]
@@ -175,7 +187,8 @@ class Comparison:
     def _trained(self, problem: Problem) -> tuple[Control, float]:
         """The network for this ε and its training time, from the folder if it is there."""
         options, levels = dict(self.config["train"]), self.config["eps"]
-        shared = options.pop("shared") and Neural.ties_to_grid(problem) or len(levels) == 1
+        shareable = Neural.ties_to_grid(problem) and not self.plan.rebuilt
+        shared = options.pop("shared") and shareable or len(levels) == 1
         name = "neural" if shared else row_name("neural", problem.eps)
         path, times = self.folder.path / "controls" / f"{name}.pt", self.results["training_seconds"]
         checkpoint = self.folder.path / "checkpoints" / f"{name}.pt"

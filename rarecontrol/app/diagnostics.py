@@ -32,7 +32,7 @@ def estimate_fields(result: Result) -> Row:
     names = (
         "paths log_value log_stderr rel_error reliable reasons value Z R effective_paths "
         "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation dt "
-        "scheme continuous"
+        "scheme continuous checked"
     )
     return {name: getattr(result, name) for name in names.split()} | {
         "notes": list(result.notes),
@@ -44,10 +44,22 @@ def estimate_fields(result: Result) -> Row:
 
 
 @torch.no_grad()
-def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np.ndarray]:
-    """Add figures to `row`, and return the arrays that the plots are drawn from."""
+def diagnose(
+    control: Control, config: dict[str, Any], row: Row, weighted: bool
+) -> dict[str, np.ndarray]:
+    """Add figures to `row`, and return the arrays that the plots are drawn from.
+
+    Only a row of `weighted` paths has its control's variance and paths. Splitting's has not.
+    """
     problem, seed = control.problem, seeds.derive(config["seed"], "diagnostics")
     arrays: dict[str, Any] = {}
+    if config["exact"]["seconds"] > 0:
+        with _optional("exact value", row):
+            value = rc.exact(problem, seconds=config["exact"]["seconds"])
+            if value.doubt <= _LARGEST_DOUBT:
+                row["exact_log_value"] = value.log_value
+    if not weighted:
+        return {}
     # Diagnostics watch every step, which paths of unbounded length make too slow.
     steps = row["mean_path_length"] / problem.dt
     watchable = min(problem.steps, 8 * steps) <= problem.with_step_limit(_LONGEST_WATCH).steps
@@ -66,12 +78,8 @@ def diagnose(control: Control, config: dict[str, Any], row: Row) -> dict[str, np
             with _optional("supersolution check", row):
                 check = rc.supersolution(problem, control, min(paths, 256), seed)
                 row |= {"delta": check.delta, "log_rho_bound": check.log_rho_bound}
-    if config["exact"]["seconds"] > 0:
-        with _optional("exact value", row):
-            value = rc.exact(problem, seconds=config["exact"]["seconds"])
-            if value.doubt > _LARGEST_DOUBT:
-                raise TooHardError("The grid does not settle.")
-            row["exact_log_value"] = value.log_value
+    if "exact_log_value" in row:
+        with _optional("exact variance", row):
             truth = rc.exact(problem, control, seconds=config["exact"]["seconds"])
             row |= {"exact_log_rho": min(truth.log_rho, 1e300), "exact_converged": truth.converged}
             row["notes"] += truth.notes

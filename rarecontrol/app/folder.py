@@ -124,6 +124,8 @@ class RunFolder:
                     "Choose another out."
                 )
             self.results = earlier
+            if "functions_traced" in ours and "functions_traced" not in theirs:
+                theirs["functions_traced"] = ours["functions_traced"]
             return
         if earlier is None and (self.path / "config.yaml").exists():
             raise StorageError(f"{self.path} already holds a config.yaml. Choose another out.")

@@ -5,6 +5,8 @@ import importlib.util
 import inspect
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The last problem's folder, and the modules that were loaded before its own.
+_visited: list[tuple[Path, set[str]]] = []
 
 
 def read_problem_file(name: str) -> dict[str, Any]:
@@ -57,28 +61,33 @@ def _decode(raw: bytes) -> str:
     return raw.decode("utf-8-sig")
 
 
-def build_from_file(file: str, function: str, settings: dict[str, Any]) -> Problem:
-    """Import the user's file, and call its function with the settings."""
+def build_from_file(
+    file: str, function: str, settings: dict[str, Any], eps: float | None = None
+) -> Problem:
+    """Import the user's file and call its function with the settings, and any `eps` it takes."""
     path = Path(file)
     spec = importlib.util.spec_from_file_location("rarecontrol_own_problem", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no Python file {path}. 'file' is relative to the YAML.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
     try:
-        spec.loader.exec_module(module)
+        _forget_earlier_folder(path.parent)
+        with _imports_from(path.parent):
+            spec.loader.exec_module(module)
         build = getattr(module, function, None)
         if not callable(build):
             raise InputError(f"{path} has no function {function!r}. Set 'function' in the YAML.")
         settings, scheme = _grid_settings(inspect.signature(build), settings)
+        if eps is not None and "eps" in {*settings, *inspect.signature(build).parameters}:
+            settings["eps"] = eps
         try:
             inspect.signature(build).bind(**settings)
         except TypeError as error:
             raise InputError(
                 f"The YAML's settings do not fit {function}{inspect.signature(build)}: {error}."
             ) from error
-        problem = build(**settings)
+        with _imports_from(path.parent):
+            problem = build(**settings)
     except RareControlError:
         raise
     except Exception as error:
@@ -91,6 +100,34 @@ def build_from_file(file: str, function: str, settings: dict[str, Any]) -> Probl
             f"{type(problem).__name__}."
         )
     return problem if scheme is None else problem.with_dt(problem.dt, scheme)
+
+
+def _forget_earlier_folder(folder: Path) -> None:
+    """The modules beside this problem's file may have the names of those beside the last one's."""
+    while _visited:
+        earlier, before = _visited.pop()
+        if str(earlier) in sys.path:
+            del sys.path[-1 - sys.path[::-1].index(str(earlier))]
+        for name in set(sys.modules) - before:
+            file = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or "")
+            top = earlier / name.partition(".")[0]
+            if top.name != "rarecontrol" and (file.with_suffix("") == top or top in file.parents):
+                del sys.modules[name]
+    _visited.append((folder, set(sys.modules)))
+    sys.path.append(str(folder))  # for imports that come later, without shadowing any library
+    importlib.invalidate_caches()
+
+
+@contextmanager
+def _imports_from(folder: Path) -> Iterator[None]:
+    # Python would take cached bytecode for a file that was edited within the same second.
+    writes, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = writes
+        sys.path.remove(str(folder))
 
 
 def _grid_settings(

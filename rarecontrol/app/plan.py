@@ -24,7 +24,7 @@ _PLACEMENT = ("out", "device", "processes", "threads", "compile", "figures", "pr
 
 
 def method_names(controls: Iterable[str]) -> list[str]:
-    return [*controls, "neural", "solve"]
+    return list(dict.fromkeys([*controls, "neural", "splitting", "solve"]))
 
 
 def resolve_problem(config: dict[str, Any], folders: list[str]) -> dict[str, Any]:
@@ -44,19 +44,24 @@ def resolve_problem(config: dict[str, Any], folders: list[str]) -> dict[str, Any
 
 @dataclass(frozen=True)
 class Plan:
-    """`config` has every default filled in, and its numbers in their proper types."""
+    """`config` has every default filled in, and its numbers in their proper types.
+
+    `rebuilt` holds the problem at each ε where a user's file builds other functions.
+    """
 
     config: dict[str, Any]
     problem: Problem
+    rebuilt: dict[float, Problem]
 
     @classmethod
     def of(cls, config: dict[str, Any], device: torch.device) -> "Plan":
         settings = dict(config["problem"])
         name, file = settings.pop("name"), settings.pop("file", None)
-        if file is None:
+        function = None if file is None else str(settings.pop("function", "build"))
+        if function is None:
             problem = named_problem(name, **settings)
         else:
-            problem = build_from_file(file, str(settings.pop("function", "build")), settings)
+            problem = build_from_file(file, function, settings)
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
         usual = ["naive", "g1", "g2", "neural"] if has_instantons(problem) else ["naive", "neural"]
         known = method_names(config["controls"])
@@ -89,20 +94,37 @@ class Plan:
             checks.choice("train setting", key, known_keys)
         del training["shared"]
         Settings(loss=config["loss"], seed=config["seed"], eps=eps, **training)
+        rebuilt = {}
+        for level in set(eps) - {problem.eps} if function else ():
+            other = build_from_file(file, str(function), settings, level)
+            if other.eps == level and other.identity(None) != problem.identity(None):
+                rebuilt[level] = other.to(device)
         # Without a dt, the smallest ε picks one grid for all rows, so that they compare.
-        problem = with_grid(problem.to(device).with_eps(min(eps))).with_eps(problem.eps)
-        problem.with_step_limit(1).indices()  # refuses a horizon that cannot fit in memory
-        return cls(filled, problem)
+        problem = problem.to(device)
+        grid = with_grid(rebuilt.get(min(eps), problem.with_eps(min(eps))))
+        grid.with_step_limit(1).indices()  # refuses a horizon that cannot fit in memory
+
+        def gridded(own: Problem) -> Problem:
+            if own.has_grid or own.horizon != grid.horizon:
+                return with_grid(own)
+            return own.on_grid(grid.dt, grid.scheme)
+
+        return cls(filled, gridded(problem), {e: gridded(own) for e, own in rebuilt.items()})
+
+    def at(self, eps: float) -> Problem:
+        return self.rebuilt.get(eps) or self.problem.with_eps(eps)
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for a folder's results to belong to this plan."""
-        values = ",".join(f"{v:.6g}" for v in self.problem.fingerprint().tolist())
+        problems = [self.problem, *(self.rebuilt[eps] for eps in sorted(self.rebuilt))]
+        values = ",".join(f"{v:.6g}" for own in problems for v in own.fingerprint().tolist())
         problem = {key: value for key, value in self.config["problem"].items() if key != "file"}
         kept = {key: value for key, value in self.config.items() if key not in _PLACEMENT}
-        return kept | {
-            "problem": problem,
-            "functions": hashlib.sha256(values.encode()).hexdigest()[:16],
-        }
+        kept |= {"problem": problem, "functions": hashlib.sha256(values.encode()).hexdigest()[:16]}
+        # A named problem's code may be rewritten in a later release, and its folders must resume.
+        if "file" in self.config["problem"]:
+            kept["functions_traced"] = [own.digest(rounded=True) for own in problems]
+        return kept
 
 
 def usable_device(name: str, local_rank: int) -> torch.device:

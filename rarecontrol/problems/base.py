@@ -14,12 +14,14 @@ from rarecontrol.problems.level import Level
 from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.support import checks
+from rarecontrol.problems.trace import digest
+from rarecontrol.support import checks, ranks
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.memory import Memory, Remembered
+from rarecontrol.support.memory import Memory, Remembered, call_memory
 from rarecontrol.support.modules import shallow_copy
 
-# Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem tracks.
+# Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem and the
+# control track.
 State = tuple[Tensor, ...]
 
 
@@ -250,7 +252,7 @@ class Problem(nn.Module, ABC):
         return None
 
     def fingerprint(self) -> Tensor:
-        """The problem's functions at fixed points, to tell whether two problems are the same."""
+        """The problem's functions at fixed points. Stored files hold it, so it never changes."""
         x0 = self.sde.x0
         points = torch.cat([probe_points(x0, 8, spread) for spread in (0.02, 0.4, 1.5, 4, 15)])
         times = torch.linspace(0, self.horizon or 1.0, len(points)).to(x0)
@@ -269,8 +271,14 @@ class Problem(nn.Module, ABC):
 
     def identity(self, label: object) -> tuple[object, ...]:
         """A key that changes with the label, the grid, the device or the functions."""
-        functions = self.fingerprint().cpu().numpy().tobytes()
-        return label, self.scheme, self.dt, self.steps, self.device, functions
+        return label, self.scheme, self.dt, self.steps, self.device, self.digest()
+
+    def digest(self, rounded: bool = False) -> str:
+        """Of all but ε and the grid. `rounded`, it is the same on another machine."""
+        parts = [part for part in self.modules() if isinstance(part, UserFunction)]
+        names = [part.digest(self.sde.x0, self.horizon, rounded) for part in parts]
+        values = call_memory().recall((self, "fingerprint"), self.fingerprint)
+        return digest([type(self).__name__, *names], [values], rounded)
 
 
 class Extra(NamedTuple):
@@ -285,4 +293,17 @@ def check_problem(problem: object) -> None:
         raise InputError(
             "problem must be a quantity such as rc.FreeEnergy(sde, ...); "
             f"received {type(problem).__name__}."
+        )
+
+
+def check_shared(problem: Problem) -> None:
+    """For work that ranks share, and merge into one result."""
+    check_problem(problem)
+    if ranks.world_size() == 1:
+        return
+    grid = problem.dt, problem.scheme, problem.horizon, problem.continuous
+    if len(set(ranks.gather((problem.digest(rounded=True), problem.eps, grid)))) > 1:
+        raise InputError(
+            "The ranks of torch.distributed hold different problems, and would blend them into one "
+            "result. Give all ranks the same problem, or run each in a process outside the group."
         )

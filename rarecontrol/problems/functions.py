@@ -1,6 +1,7 @@
 """A user's function, checked once and then callable on any batch of times and states."""
 
 import copy
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,12 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from rarecontrol.errors import InputError, summarize
+from rarecontrol.problems.trace import Trace, digest, trace, values_over_time
+from rarecontrol.support.memory import call_memory
+
+# A function that branches on t in Python is read at this many times: evenly up to the horizon or,
+# without one, over this many decades around 1.
+_TIMES_READ, _DECADES_READ = 4001, 12
 
 _ARITHMETIC = re.compile(
     "AccumulateGrad|(Add|Sub|Rsub|Neg|Mul|Div|Pow|Sum|Mean|Cumsum|Dot|Mv|Mm|Bmm|Addmm|Addmv|"
@@ -42,8 +49,10 @@ class UserFunction(nn.Module):
         shape: tuple[int | None, ...],
         timed: bool,
         differentiable: bool = True,
+        advice: str = "Write it with differentiable torch operations.",
     ) -> None:
         super().__init__()
+        self.advice = advice
         self.name, self.timed, self.differentiable = name, timed, differentiable
         if not callable(function):
             raise InputError(f"{name} must be a function {self._signature}; received {function!r}.")
@@ -71,6 +80,27 @@ class UserFunction(nn.Module):
         else:
             values = self._rows_at_own_times(t.expand(x.shape[:-1]).reshape(-1), rows)
         return values.reshape((*x.shape[:-1], *self.shape)) if x.dim() != 2 else values
+
+    def trace(self, x0: Tensor) -> Trace:
+        return trace(self._call, x0.new_zeros(()), x0.repeat(2, 1))
+
+    def digest(self, x0: Tensor, horizon: float | None, rounded: bool = False) -> str:
+        """It changes with what the function does, even far from x0 or for a moment."""
+
+        def compute() -> str:
+            names, constants, whole = self.trace(x0)
+            if not whole:
+                x = torch.cat([probe_points(x0, 4, spread) for spread in (0.02, 0.4, 1.5)])
+                constants = constants + values_over_time(self._rows, self._times(horizon).to(x), x)
+            return digest(names, constants, rounded)
+
+        return call_memory().recall((self, horizon, rounded), compute)
+
+    def _times(self, horizon: float | None) -> Tensor:
+        shares = torch.linspace(0, 1, 1 if self.autonomous else _TIMES_READ, dtype=torch.float64)
+        return (
+            horizon * shares if horizon else (_DECADES_READ * (shares - 0.5) * math.log(10)).exp()
+        )
 
     @property
     def _signature(self) -> str:
@@ -113,6 +143,11 @@ class UserFunction(nn.Module):
                 continue
             if type(values) in (int, float):
                 return points.new_tensor(values)
+            if isinstance(values, Tensor) and values.is_complex():
+                raise InputError(
+                    f"{self.name} returns complex numbers, and states are real. Give the real and "
+                    "imaginary parts as two coordinates."
+                )
             if isinstance(values, Tensor):
                 return values
             raise InputError(
@@ -172,7 +207,7 @@ class UserFunction(nn.Module):
         if varies and self.differentiable and not values.requires_grad:
             raise InputError(
                 f"{self.name} depends on x in a way that autograd cannot follow (NumPy, .detach(), "
-                ".item() or a comparison). Write it with differentiable torch operations."
+                f".item() or a comparison). {self.advice}"
             )
 
     def _ignores_time(self, points: Tensor) -> bool:

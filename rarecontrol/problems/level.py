@@ -1,10 +1,12 @@
 """A set {h ≥ 0}, measured in units of the noise that drives paths into it."""
 
+import re
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from rarecontrol.errors import InputError
 from rarecontrol.problems.functions import UserFunction, probe_points
 from rarecontrol.problems.sde import SDE, Sigma
 from rarecontrol.support.calculus import value_and_gradient
@@ -13,12 +15,67 @@ from rarecontrol.support.linear import dot, matvec
 # The distance to a set that the noise does not lead to.
 FAR = 1e100
 
+_RAYS, _BISECTIONS = 16, 50
+# Only these operations can make a function jump.
+_DISCONTINUOUS = re.compile(r"_*([gl][et]_*$|greater|less|si?gn|heaviside|floor|ceil|round|trunc)")
+_REMEDY = "Write a torch function that passes through 0 at the edge: x[..., 0] - 2.5 for x ≥ 2.5."
+
 
 class Level(UserFunction):
     """The function h of a set {h ≥ 0}."""
 
     def __init__(self, name: str, function: Callable[[Tensor], Tensor], sde: SDE) -> None:
-        super().__init__(name, function, sde.x0, (), timed=False)
+        super().__init__(name, function, sde.x0, (), timed=False, advice=_REMEDY)
+        with torch.no_grad():
+            if self._is_a_flag(sde.x0):
+                raise InputError(
+                    f"{name} is zero on a whole region and negative nowhere, as a comparison or a "
+                    f"relu is. The set is where it is ≥ 0, so that would be everywhere. {_REMEDY}"
+                )
+
+    def _is_a_flag(self, x0: Tensor) -> bool:
+        if not self.height(x0) >= 0:
+            return False
+        heights = self._readings(x0 + _offsets(x0, torch.eye(len(x0)).to(x0)).flatten(0, 1))
+        return bool((heights == 0).sum() > 1 and not (heights < 0).any())
+
+    def require_slope(self, sde: SDE) -> None:
+        """Crossings between steps are inferred from h and its gradient, which a jump hides."""
+        x0, names = sde.x0, self.trace(sde.x0).names
+        if not any(map(_DISCONTINUOUS.match, names)):
+            return
+        jumps = self._jumps(x0, sde.sigma(x0.new_zeros(()), x0).matrix())
+        if not len(jumps) and not len(self._jumps(x0, torch.eye(len(x0)).to(x0))):
+            # No ray met the set, so judge by the slope around x0.
+            slope = value_and_gradient(self.height, probe_points(x0, 8, 0.01))[1]
+            jumps = (slope == 0).all(-1)
+        if 2 * jumps.sum() > len(jumps):
+            raise InputError(
+                f"{self.name} jumps at the edge of its set, so it cannot tell how near a path came "
+                f"between two steps, and those crossings would be lost. {_REMEDY}"
+            )
+
+    def _jumps(self, x0: Tensor, directions: Tensor) -> Tensor:
+        """For each ray from x0 that meets the set, whether h stays away from 0 up to the edge."""
+        offsets = _offsets(x0, directions)
+        inside = self._readings(x0 + offsets.flatten(0, 1)).view(offsets.shape[:2]) >= 0
+        rays = inside.any(0).nonzero()[:, 0]
+        if not len(rays):
+            return rays.bool()
+        high = offsets[inside.byte().argmax(0)[rays], rays]
+        low = torch.zeros_like(high)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            met = (self._readings(x0 + middle) >= 0)[:, None]
+            low, high = low.where(met, middle), middle.where(met, high)
+        return self._readings(x0 + low) < 0.5 * self._readings(x0 + 0.999 * low)
+
+    def _readings(self, x: Tensor) -> Tensor:
+        """h need not be defined so far out."""
+        try:
+            return self.height(x).detach()
+        except Exception:
+            return x.new_full((len(x),), torch.nan)
 
     def height(self, x: Tensor) -> Tensor:
         return self(None, x)
@@ -53,6 +110,13 @@ class Level(UserFunction):
     def _normal(self, sigma: Sigma, x: Tensor) -> tuple[Tensor, Tensor]:
         height, slope = value_and_gradient(self.height, x)
         return height, sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
+
+
+def _offsets(x0: Tensor, directions: Tensor) -> Tensor:
+    """Along rays in the span of `directions` (d, m), at any scale. Shape (lengths, rays, d)."""
+    rays = matvec(directions, probe_points(x0.new_zeros(directions.shape[1]), _RAYS // 2, 1.0))
+    rays = torch.nn.functional.normalize(torch.cat([rays, -rays]), dim=-1, eps=1e-300)
+    return torch.logspace(-15, 15, 91).to(x0)[:, None, None] * rays
 
 
 def project(height: Callable[[Tensor], Tensor], x: Tensor, metric: Tensor) -> Tensor:

@@ -28,6 +28,10 @@ class StoppedState(NamedTuple):
     martingale: Tensor
     distances: Tensor  # (paths, boundaries)
 
+    @classmethod
+    def of(cls, state: State) -> "StoppedState":
+        return cls(*state[: len(cls._fields)])
+
 
 class StoppedProblem(Problem):
     """An expectation up to the first entry into a set {h ≥ 0}.
@@ -60,6 +64,7 @@ class StoppedProblem(Problem):
                     f"x0 already lies in the set of {level.name}: {level.name}(x0) = {height:g}, "
                     "and paths stop where it is ≥ 0. Move x0, or flip the function's sign."
                 )
+            level.require_slope(sde)
         self._find_curvature()
 
     def on_grid(self, dt: float | None, scheme: str | None) -> Self:
@@ -118,7 +123,7 @@ class StoppedProblem(Problem):
     def advance(
         self, step: Step, state: State, drive: Tensor, log_weight: Tensor, extra: Extra
     ) -> State:
-        old = StoppedState(*state)
+        old = StoppedState.of(state)
         running = old.ending == 0
         moved, log_weight = super().advance(step, state, drive, log_weight, extra)
         distances = self.distances(step.k + 1, moved)
@@ -142,15 +147,15 @@ class StoppedProblem(Problem):
         )
 
     def alive(self, state: State) -> Tensor:
-        return StoppedState(*state).ending == 0
+        return StoppedState.of(state).ending == 0
 
     def endings(self, state: State) -> tuple[Tensor, Tensor]:
-        end = StoppedState(*state)
+        end = StoppedState.of(state)
         return end.length.long(), end.ending.long()
 
     def elapsed(self, state: State) -> Tensor:
         """To second order, a path stops in the middle of its last step."""
-        end = StoppedState(*state)
+        end = StoppedState.of(state)
         return (end.length - self.stepper.end_share * (end.ending != 0)) * self.dt
 
     def onto_target(self, x: Tensor) -> Tensor:
@@ -178,12 +183,12 @@ class StoppedProblem(Problem):
         return torch.where(ending == 1, self.target_value(x), torch.where(ending == 0, value, lost))
 
     def log_payoff(self, state: State) -> Tensor:
-        end = StoppedState(*state)
+        end = StoppedState.of(state)
         value = self.target_value(end.x) / self.sde.eps_tensor
         return torch.where(end.ending == 1, value, -math.inf)
 
     def outcome(self, state: State) -> Outcome:
-        end = StoppedState(*state)
+        end = StoppedState.of(state)
         log_size, sign = end.log_weight + self.log_payoff(end), None
         if end.martingale.any():
             value = log_size.exp() - end.martingale

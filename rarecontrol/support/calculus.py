@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from rarecontrol.support.memory import one_call
+
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
@@ -16,7 +18,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), one_call():
             return function(*args, **kwargs)
 
     return wrapped

@@ -52,10 +52,12 @@ def finite_tensor(name: str, value: Any) -> Tensor:
     try:
         if hasattr(value, "tolist") and not isinstance(value, Tensor):
             value = value.tolist()
+        if isinstance(value, Tensor) and value.is_complex():
+            raise TypeError
         result = torch.as_tensor(value, dtype=torch.float64).detach().clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{name} must be a number or a rectangular array of numbers; received {value!r}."
+            f"{name} must be a number or a rectangular array of real numbers; received {value!r}."
         ) from error
     if result.numel() == 0 or not torch.isfinite(result).all():
         raise InputError(f"{name} must hold finite numbers, at least one; received {value!r}.")

@@ -1,6 +1,8 @@
 """A cache whose keys say everything that its values depend on."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Remembered = TypeVar("Remembered")
@@ -12,3 +14,22 @@ class Memory(dict[Hashable, Any]):
             self[key] = compute()
         result: Remembered = self[key]
         return result
+
+
+_this_call: ContextVar[Memory | None] = ContextVar("this call", default=None)
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """A stretch in which the user's own program does not run, so its functions stay as they are."""
+    token = _this_call.set(call_memory())
+    try:
+        yield
+    finally:
+        _this_call.reset(token)
+
+
+def call_memory() -> Memory:
+    """Forgotten when the outermost `one_call` ends, and at once outside of any."""
+    memory = _this_call.get()
+    return Memory() if memory is None else memory

@@ -17,11 +17,12 @@ def derive(seed: int, *labels: int | str) -> int:
 def generator(seed: int, device: torch.device, index: int = 0) -> torch.Generator:
     """The `index`-th generator of a stream.
 
-    The CPU generator reads 32 bits of its seed. Counting up from one hashed value, where
-    hashing each index could collide, keeps all chunks of a run distinct.
+    The CPU generator reads 32 bits of its seed. Counting from one hashed value in odd strides keeps
+    all chunks of a run distinct. Each seed has its own stride, or two runs could fall into step.
     """
     home = "cpu" if device.type == "meta" else device
-    return torch.Generator(home).manual_seed((derive(seed, "noise") + index) % 2**32)
+    stride = derive(seed, "stride") | 1
+    return torch.Generator(home).manual_seed((derive(seed, "noise") + index * stride) % 2**32)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from torch import nn
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, RareControlWarning
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike
@@ -70,7 +70,7 @@ def train(
         log_dir: a folder for TensorBoard logs.
     """
     started = time.monotonic()
-    check_problem(problem)
+    check_shared(problem)
     if seconds is None and steps is None:
         seconds = DEFAULT_SECONDS
     levels = [problem.eps] if eps is None else eps

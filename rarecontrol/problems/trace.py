@@ -1,0 +1,87 @@
+"""What a user's function does, as bytes that change whenever it does.
+
+Values at some points would miss a change elsewhere, such as a brief pulse. So the torch operations
+of one call are recorded, with every constant that they read.
+"""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# These hand a number to Python, where a branch or a table can hide from the record.
+_ESCAPES = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "__array__"}
+
+
+class Trace(NamedTuple):
+    names: list[str]
+    constants: list[Tensor]
+    whole: bool  # whether nothing escaped the record
+
+
+def trace(function: Callable[..., Any], *arguments: Tensor) -> Trace:
+    with torch.no_grad(), _Recorder(arguments) as recorder:
+        result = function(*arguments)
+    recorder.read(result)
+    whole = id(result) in recorder.known and _ESCAPES.isdisjoint(recorder.names)
+    return Trace(recorder.names, recorder.constants, whole)
+
+
+def values_over_time(function: Callable[..., Tensor], times: Tensor, x: Tensor) -> list[Tensor]:
+    """For a function whose trace is not whole. A table may end before the times do."""
+    values = []
+    for t in times:
+        with torch.no_grad(), suppress(Exception):
+            values.append(function(t, x))
+    return [torch.stack(values)] if values else []
+
+
+def digest(names: list[str], constants: list[Tensor], rounded: bool) -> str:
+    """`rounded` keeps six digits, on which two machines agree."""
+    result = hashlib.sha256(" ".join(names).encode())
+    for constant in constants:
+        values = constant.detach().to_dense().cpu().resolve_conj()
+        array = (torch.view_as_real(values) if values.is_complex() else values).double().numpy()
+        if rounded:
+            fraction, exponent = np.frexp(array)
+            array = np.ldexp(np.round(fraction, 6), exponent)
+        result.update(array.tobytes())
+    return result.hexdigest()[:16]
+
+
+class _Recorder(TorchFunctionMode):
+    def __init__(self, arguments: tuple[Tensor, ...]) -> None:
+        super().__init__()
+        self.names: list[str] = []
+        self.constants: list[Tensor] = []
+        # Each tensor is held, so that no other takes its id.
+        self.known = {id(tensor): (number, tensor) for number, tensor in enumerate(arguments)}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.names.append(getattr(func, "__name__", "call"))
+        self.read((args, sorted((kwargs or {}).items())))
+        result = func(*args, **(kwargs or {}))
+        for part in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(part, Tensor):
+                self.known.setdefault(id(part), (len(self.known), part))
+        return result
+
+    def read(self, item: Any) -> None:
+        if id(item) in self.known:
+            self.names.append(f"#{self.known[id(item)][0]}")
+        elif isinstance(item, Tensor):
+            self.constants.append(item)
+        elif isinstance(item, int | float | complex | np.ndarray | np.number):
+            self.constants.append(torch.from_numpy(np.array(item) + 0.0 * np.zeros(1)))
+        elif isinstance(item, slice):
+            self.read((item.start, item.stop, item.step))
+        elif isinstance(item, tuple | list):
+            for part in item:
+                self.read(part)
+        elif item is None or item is Ellipsis or isinstance(item, str):
+            self.names.append(str(item))
