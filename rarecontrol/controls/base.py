@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError, StorageError
-from rarecontrol.problems.base import Problem, check_problem
-from rarecontrol.problems.functions import probe_points
+from rarecontrol.problems.base import Problem, State, check_problem
+from rarecontrol.problems.functions import UserFunction, probe_points
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
@@ -57,6 +57,13 @@ class Proposal(NamedTuple):
         return gap if self.scale is None else gap + self.scale.log_det()
 
 
+class Draw(NamedTuple):
+    proposal: Proposal
+    drive: Tensor
+    log_ratio: Tensor | None
+    memory: State = ()
+
+
 class Control(nn.Module, ABC):
     """A rule for drawing each step. Every control gives an unbiased estimate.
 
@@ -69,6 +76,7 @@ class Control(nn.Module, ABC):
     problem: Problem
     cost = 1.0  # of a step, relative to one under g2; decides when compiling pays
     on_grid = True  # whether it holds tables over the problem's own time steps
+    defensive = False  # whether some of its paths are drawn by a guard: see defence.py
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -91,6 +99,22 @@ class Control(nn.Module, ABC):
     def proposal(self, step: Step) -> Proposal:
         """The law of the drive at these states."""
 
+    def memory(self, paths: int, generator: torch.Generator) -> State:
+        """What each new path carries for this control, at the end of its state."""
+        return ()
+
+    def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
+        proposal = self.proposal(step)
+        return Draw(proposal, *proposal.draw(step, normal))
+
+    def log_ratios(self, step: Step, drive: Tensor) -> Tensor:
+        """For drives that anybody drew, under each of this control's parts: (..., parts)."""
+        return self.proposal(step).log_ratio(step, drive)[..., None]
+
+    def whole_log_ratio(self, sums: Tensor) -> Tensor:
+        """Of whole paths, from the sums of their `log_ratios`."""
+        return sums[..., 0]
+
     def on(self, problem: Problem) -> Self:
         """This control, acting on another problem of the same shape, such as another ε."""
         if problem is self.problem:
@@ -111,7 +135,10 @@ class Control(nn.Module, ABC):
             step = problem.step(problem.index(problem.steps // 2), x)
             drive = x.new_full((len(x), problem.drives), (problem.eps / problem.dt) ** 0.5)
             signature = self.proposal(step).log_ratio(step, drive).cpu().numpy().tobytes()
-        return self._memory.recall(problem.identity((name, problem.eps, signature)), compute)
+        own = [part for part in self.modules() if isinstance(part, UserFunction)]
+        digests = (part.digest(problem.sde.x0, problem.horizon) for part in own)
+        key = problem.identity((name, self.kind, problem.eps, signature, *digests))
+        return self._memory.recall(key, compute)
 
     def describe(self) -> dict[str, Any]:
         """Tensors and plain data from which `restore` rebuilds the control."""

@@ -32,6 +32,7 @@ class Mixture(Potential):
     """
 
     kind = "mixture"
+    defensive = True
     whitening: Tensor
 
     def __init__(self, problem: Problem, branches: list[Quadratic], whitening: Tensor) -> None:

@@ -33,6 +33,7 @@ class Neural(Potential):
     """
 
     kind = "neural"
+    defensive = True
     offsets: Tensor
     clock: Tensor
     diagonals: Tensor

@@ -72,12 +72,12 @@ class Threshold(Quadratic):
 
 def threshold_tables(path: Instanton) -> dict[str, Tensor]:
     problem = path.objective.problem
-    assert problem.constraint is not None
+    assert path.level is not None
     tables = quadratic_tables(path)
     normal, spread = path.margin()
     with torch.enable_grad():
         end = tracked(path.states[-1:])
-        curvatures = [jacobian(gradient(problem.constraint(end), end, graph=True), end)[0]]
+        curvatures = [jacobian(gradient(path.level(end), end, graph=True), end)[0]]
     for matrix in path.closed_loop.flip(0):
         curvatures.append(matrix.mT @ curvatures[-1] @ matrix)
     sigma = problem.step(problem.indices()[:, 0], path.states[:-1]).sigma

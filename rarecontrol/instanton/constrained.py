@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError
@@ -10,8 +11,19 @@ from rarecontrol.instanton.newton import Ascent, ascend, rest_drive, same_path
 from rarecontrol.instanton.objective import Bonus, Objective, roll_out
 from rarecontrol.instanton.path import Instanton, expand
 from rarecontrol.instanton.rounds import Findings, explore
-from rarecontrol.instanton.starts import action, action_unit, trial_drives, varied_starts
+from rarecontrol.instanton.starts import (
+    action,
+    action_unit,
+    best_trial,
+    trial_drives,
+    varied_starts,
+)
 from rarecontrol.problems.base import Problem
+from rarecontrol.support.calculus import gradient, jacobian, tracked
+from rarecontrol.support.linear import dot
+
+Height = Callable[[Tensor], Tensor]
+_NUDGE = 1e-6
 
 
 class NotRareError(InstantonError):
@@ -27,13 +39,13 @@ def constrained_optima(problem: Problem, bonus: Bonus | None = None) -> Findings
             "The path without noise already ends in the event, so the event is not rare and has "
             "no instanton. Use plain Monte Carlo (control=None), or ask for its complement."
         )
-    costs = action(problem, drives)[heights >= 0]
-    if len(costs) == 0:
+    cheapest = best_trial(problem, drives)
+    if cheapest is None:
         raise InstantonError(
             "No push tried reaches level(x) ≥ 0 by time T. Check the sign of level, and that the "
             "noise can move the coordinates that it reads."
         )
-    penalty = 30 * float(costs.min() / heights[0] ** 2)
+    penalty = 30 * float(action(problem, drives[:, cheapest]) / heights[0] ** 2)
     soft = Objective(problem, lambda x: -0.5 * penalty * height(x).clamp(max=0) ** 2, bonus)
     if bonus is None:
         ascents, complete = explore(soft, tolerance=1e-5)
@@ -55,15 +67,36 @@ def constrained_optima(problem: Problem, bonus: Bonus | None = None) -> Findings
     return Findings(sorted(found, key=lambda path: -path.value), leads, complete)
 
 
-def _height(problem: Problem) -> Callable[[Tensor], Tensor]:
+def _height(problem: Problem) -> Height:
     assert problem.constraint is not None
     return problem.constraint
 
 
+def _straightened(problem: Problem, ascent: Ascent) -> Height:
+    """A level of the same set, to second order, whose curvature is the boundary's alone.
+
+    Multiplying h by a positive function bends it across the boundary. So its Hessian is kept only
+    sideways to the direction in which a harder push moves the end.
+    """
+    end = ascent.states[-1]
+    with torch.enable_grad():
+        point = tracked(end[None])
+        slope = gradient(_height(problem)(point), point, graph=True)
+        normal, hessian = slope[0].detach(), jacobian(slope, point)[0]
+    if not hessian.any():
+        return _height(problem)
+    ends = roll_out(problem, torch.stack([ascent.drive, (1 + _NUDGE) * ascent.drive], 1))[0][-1]
+    onwards = ends[1] - ends[0]
+    if not onwards @ normal > 0:
+        return _height(problem)
+    sideways = torch.eye(len(end)).to(end) - onwards.outer(normal) / (onwards @ normal)
+    hessian = sideways.T @ hessian @ sideways
+    return lambda x: dot(x - end, normal + 0.5 * (x - end) @ hessian)
+
+
 def _lagrangian(
-    problem: Problem, multiplier: float, penalty: float, bonus: Bonus | None
+    problem: Problem, height: Height, multiplier: float, penalty: float, bonus: Bonus | None
 ) -> Objective:
-    height = _height(problem)
     return Objective(problem, lambda x: (multiplier - 0.5 * penalty * height(x)) * height(x), bonus)
 
 
@@ -79,7 +112,10 @@ def _meet_constraint(
             break
         penalty *= 10 if attempt < 2 else 1
         ascents = ascend(
-            _lagrangian(problem, multiplier, penalty, bonus), ascent.drive[:, None], 1e-8, 25
+            _lagrangian(problem, _height(problem), multiplier, penalty, bonus),
+            ascent.drive[:, None],
+            1e-8,
+            25,
         )
         if not ascents or not ascents[0].converged:
             return None
@@ -90,9 +126,12 @@ def _meet_constraint(
         return None
     # Where the rate is not convex in h, the Riccati equation needs some of the penalty to stay.
     # Hits overshoot by O(ε), so it changes neither the action nor the prefactor.
+    height = _straightened(problem, ascent) if bonus is None else _height(problem)
     for share in (0.0, 1.0, 10.0, 100.0):
-        objective = _lagrangian(problem, multiplier, share * multiplier**2 / (2 * cost), bonus)
+        objective = _lagrangian(
+            problem, height, multiplier, share * multiplier**2 / (2 * cost), bonus
+        )
         path = expand(objective, ascent, multiplier)
         if path.regular:
             break
-    return path
+    return replace(path, level=height)

@@ -1,5 +1,6 @@
 """Damped Newton ascent from many starts at once (differential dynamic programming)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -32,9 +33,16 @@ class Ascent:
 
 
 def ascend(
-    objective: Objective, drive: Tensor, tolerance: float = 1e-10, iterations: int = 300
+    objective: Objective,
+    drive: Tensor,
+    tolerance: float = 1e-10,
+    iterations: int = 300,
+    known: Sequence[Ascent] = (),
 ) -> list[Ascent]:
-    """Climb from each drive of (steps, starts, m). Starts that meet are merged. Best first."""
+    """Climb from each drive of (steps, starts, m). Best first.
+
+    Starts that meet are merged, and those that meet a `known` optimum are dropped.
+    """
     problem, unit = objective.problem, action_unit(objective.problem)
     states, drive = roll_out(problem, drive)
     value = objective.value(states, drive)
@@ -45,7 +53,7 @@ def ascend(
     rest = rest_drive(problem)
     keep = value.isfinite()
     for iteration in range(iterations + 1):
-        keep &= _distinct(drive, value, ended, rest)
+        keep &= _distinct(drive, value, [*known, *ended], rest)
         if iteration == _PATIENCE:
             # What still moves is creeping along a flat valley, often the same one.
             keep &= torch.where(keep, value, -torch.inf).argsort(descending=True).argsort() < 2

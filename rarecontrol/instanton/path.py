@@ -1,6 +1,7 @@
 """One locally optimal path, with the second-order expansion of the value around it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -39,6 +40,7 @@ class Instanton:
     conjugate_time: float | None
     in_family: bool
     multiplier: float | None = None  # λ of a constraint h(φ_n) = 0
+    level: Callable[[Tensor], Tensor] | None = None  # the h that it is expanded in
 
     @property
     def value(self) -> float:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from rarecontrol.instanton.heated import RARITY_THAT_MATTERS, heated_starts
 from rarecontrol.instanton.newton import Ascent, ascend, rest_drive, same_path
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
@@ -13,7 +14,7 @@ from rarecontrol.instanton.starts import (
     varied_starts,
 )
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _HEATED_ITERATIONS = 6, 60
 # An optimum rivals the best when it loses less than this share of the best one's action.
 _RIVAL = 0.01
 
@@ -28,6 +29,28 @@ class Findings(NamedTuple):
 
 def explore(objective: Objective, tolerance: float) -> tuple[list[Ascent], bool]:
     """Where all starts ended, best first, and whether more rounds would add nothing."""
+    ascents, complete = _from_pushes(objective, tolerance)
+    if not complete or not ascents or ascents[0].unbounded or _in_family(objective, ascents[0]):
+        return ascents, complete
+    problem, rest = objective.problem, rest_drive(objective.problem)
+    for number in range(_MOST_ROUNDS):
+        starts = heated_starts(objective, ascents, number)
+        if not starts.shape[1]:
+            return ascents, True
+        fresh = ascend(objective, starts, tolerance, _HEATED_ITERATIONS, known=ascents)
+        fresh = [a for a in fresh if not any(same_path(b.drive, a.drive, rest) for b in ascents)]
+        least = ascents[0].value - RARITY_THAT_MATTERS * problem.eps
+        ascents = sorted(ascents + fresh, key=lambda ascent: -ascent.value)
+        if not any(ascent.converged and ascent.value > least for ascent in fresh):
+            return ascents, True
+    return ascents, False
+
+
+def _in_family(objective: Objective, ascent: Ascent) -> bool:
+    return ascent.converged and expand(objective, ascent).in_family
+
+
+def _from_pushes(objective: Objective, tolerance: float) -> tuple[list[Ascent], bool]:
     problem, ascents = objective.problem, list[Ascent]()
     unit, rest = action_unit(problem), rest_drive(problem)
     for number in range(_MOST_ROUNDS):
@@ -44,6 +67,6 @@ def explore(objective: Objective, tolerance: float) -> tuple[list[Ascent], bool]
         rivals = sum(ascent.converged and ascent.value >= least for ascent in fresh)
         if rivals < (3 if number == 0 else 1):
             return ascents, True
-        if number == 0 and expand(objective, ascents[0]).in_family:
+        if number == 0 and _in_family(objective, ascents[0]):
             return ascents[:8], True
     return ascents, False

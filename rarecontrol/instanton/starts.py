@@ -53,12 +53,17 @@ def action_unit(problem: Problem) -> float:
 
 
 def best_trial(problem: Problem, drives: Tensor) -> int | None:
-    """The cheapest that meets the constraint, if any does. Without one, the most valuable."""
+    """The cheapest that meets the constraint, or passes it by. Without one, the most valuable."""
     states, _ = roll_out(problem, drives)
     if problem.constraint is None:
-        return int(_sound_values(Objective(problem, problem.final_value), states, drives).argmax())
-    hits = problem.constraint(states[-1]) >= 0
-    return int(action(problem, drives).where(hits, math.inf).argmin()) if hits.any() else None
+        return int(sound_values(Objective(problem, problem.final_value), states, drives).argmax())
+    heights, costs = problem.constraint(states[-1]).nan_to_num(-math.inf), action(problem, drives)
+    if (heights >= 0).any():
+        return int(costs.where(heights >= 0, math.inf).argmin())
+    # Pushes pass by a small set. The nearest miss tells its distance, unless it is the strongest.
+    nearest = int(heights.argmax())
+    passed = heights[nearest] > heights[0] and costs[nearest] < costs.max() / 2
+    return nearest if passed else None
 
 
 def trial_drives(
@@ -125,7 +130,7 @@ def varied_starts(
     """The zero drive, the best trial, then worthwhile trials far from those and `known` paths."""
     problem, unit = objective.problem, action_unit(objective.problem)
     states, _ = roll_out(problem, drives)
-    value, cost = _sound_values(objective, states, drives), action(problem, drives)
+    value, cost = sound_values(objective, states, drives), action(problem, drives)
     earned = (value + cost - value[0].nan_to_num(0, 0, 0)).nan_to_num(neginf=-1e300)
     best = int(value.argmax())
     allowance = torch.maximum(earned, cost[best]).clamp(min=unit * 10**-_DECADES)
@@ -141,7 +146,7 @@ def varied_starts(
     return drives[:, chosen]
 
 
-def _sound_values(objective: Objective, states: Tensor, drives: Tensor) -> Tensor:
+def sound_values(objective: Objective, states: Tensor, drives: Tensor) -> Tensor:
     """−∞ for a push that makes the step explode, which can earn any reward."""
     problem, x0 = objective.problem, objective.problem.sde.x0
     # Each push is measured against the spread that noise of its own strength would give.

@@ -64,8 +64,9 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
 
 def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     problem = control.problem
-    state = problem.start(_TRACED_PATHS)
-    normals = Noise(problem, seed=0, dtype=dtype).normals(BLOCK, _TRACED_PATHS)
+    noise = Noise(problem, seed=0, dtype=dtype)
+    state = (*problem.start(_TRACED_PATHS), *control.memory(_TRACED_PATHS, noise.generator))
+    normals = noise.normals(BLOCK, _TRACED_PATHS)
     k = problem.index(0)
 
     def one_step(k: Tensor, normal: Tensor, *state: Tensor) -> State:

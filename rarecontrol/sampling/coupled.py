@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from torch import Tensor
+from torch import Generator, Tensor
 
-from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.problems.base import Outcome, Problem
+from rarecontrol.controls.base import Control, Draw, Proposal
+from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
@@ -27,6 +27,12 @@ class OnFinerChain(Control):
 
     def proposal(self, step: Step) -> Proposal:
         return self.control.proposal(step)
+
+    def memory(self, paths: int, generator: Generator) -> State:
+        return self.control.memory(paths, generator)
+
+    def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
+        return self.control.draw(step, normal, state)
 
 
 @dataclass(frozen=True)

@@ -42,13 +42,12 @@ def take_step(
     m = problem.drives
     normal = normal.to(x.dtype)
     step = problem.step(k, x)
-    proposal = control.proposal(step)
-    drive, log_ratio = proposal.draw(step, normal[..., :m])
+    proposal, drive, log_ratio, memory = control.draw(step, normal[..., :m], state)
     if log_ratio is not None:
         log_weight = log_weight + log_ratio
     martingale = None if proposal.integrand is None else step.dt * dot(proposal.integrand, drive)
     extra = Extra(normal[..., m:], martingale)
-    return problem.advance(step, state, drive, log_weight, extra), step, proposal, drive
+    return (*problem.advance(step, state, drive, log_weight, extra), *memory), step, proposal, drive
 
 
 def take_steps(
@@ -85,7 +84,7 @@ def simulate(
     Only problems that stop early make the host wait for the device, once a block.
     """
     problem = control.problem
-    state = problem.start(paths)
+    state = (*problem.start(paths), *control.memory(paths, noise.generator))
     ends = tuple(part.clone() for part in state)
     running = torch.arange(paths, device=problem.device)
     for first in range(0, problem.steps, BLOCK):

@@ -58,7 +58,8 @@ class Result:
         rel_error: √(ρ − 1), the relative error of one path, as sampled.
         reliable: whether the error bar can be trusted.
         reasons: why not, in plain words.
-        notes: what else is worth knowing, such as a check that could not be made.
+        notes: what else is worth knowing, such as a step whose error exceeds the bar.
+        checked: what the estimate was held against, to look for mass that it missed.
         effective_paths: (Σw)²/Σw².
         pareto_shape: the tail index of the largest weights.
         mean_path_length: in units of time.
@@ -96,6 +97,7 @@ class Result:
     scheme: str | None = None
     continuous: bool = False
     stable: bool = True
+    checked: tuple[str, ...] = ()
 
     @property
     def value(self) -> float:
@@ -146,6 +148,7 @@ class Result:
             else "NOT RELIABLE.",
             *self.reasons,
             *self.notes,
+            *([f"Checked against {'; '.join(self.checked)}."] if self.checked else []),
             *([] if self.dt is None else [self._about_the_step()]),
         ]
         return "\n".join(lines + ([self.explanation] if self.explanation else []))

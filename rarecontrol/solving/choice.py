@@ -9,9 +9,9 @@ from dataclasses import replace
 from rarecontrol.analysis.exact.exact import optimal
 from rarecontrol.analysis.exact.kernel import TooHardError
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.defence import defended, pushes
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
-from rarecontrol.controls.open_loop import open_loop
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import BlowUpError, InstantonError
 from rarecontrol.instanton.search import UnboundedError, search_is_cheap
@@ -23,6 +23,7 @@ from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving import continuum
 from rarecontrol.solving.pilots import (
     Option,
+    against_evidence,
     deserves_longer_run,
     has_headroom,
     mean_steps,
@@ -88,13 +89,19 @@ class Choice:
 
     def _split(self) -> Result:
         self.tried.add("splitting")
-        result = split_to_tolerance(self.problem, self.rtol, self.seed, self.left())
+        result = self._against_evidence(
+            split_to_tolerance(self.problem, self.rtol, self.seed, self.left())
+        )
         if not result.reliable:
             self.story.append("splitting: not reliable.")
         elif result.time_step is None:
             result = replace(result, time_step=TimeStepError.unknown("splitting cannot measure it"))
         self.finals.append(result := self._noting_shortfall(result))
         return result
+
+    def _against_evidence(self, result: Result) -> Result:
+        pilots = [option.labelled(option.pilot) for option in self.options]
+        return against_evidence(result, [*pilots, *self.finals])
 
     def _noting_shortfall(self, result: Result) -> Result:
         if not result.reliable or result.log_stderr <= self.rtol:
@@ -105,6 +112,9 @@ class Choice:
     def _cheapest(self) -> Option | None:
         untried = [option for option in self.options if option.name not in self.tried]
         return min(untried, key=lambda option: option.seconds, default=None)
+
+    def _cheapest_seconds(self) -> float:
+        return math.inf if (best := self._cheapest()) is None else best.seconds
 
     def _training_may_pay(self, seconds: float) -> bool:
         if self.left(reserve=0) < 2 * seconds or self._paths_never_end():
@@ -127,13 +137,14 @@ class Choice:
             yield _QUICK_SECONDS
             try:
                 self._pilot("g1", g1(problem))
-                if problem.sde.noise_reads_state:
-                    self._pilot("open_loop", open_loop(problem))
                 self._pilot("mixture", mixture(problem))
             except UnboundedError:
                 raise
             except InstantonError as error:
                 self.story.append(f"No expansion is available: {error}")
+            if problem.sde.noise_reads_state or self._cheapest_seconds() > _QUICK_SECONDS:
+                with suppress(InstantonError):
+                    self._pilot("open_loop", pushes(problem))
         if problem.sde.dimension == 1:
             yield _GRID_SECONDS / 2
             with suppress(TooHardError, BlowUpError):
@@ -172,7 +183,8 @@ class Choice:
     def _sample(self, option: Option) -> Result | None:
         """Fresh paths only: what the pilots drew never enters the estimate."""
         wanted = min(option.paths, 1e15)
-        sampler = Sampler(option.control, repays_compilation(option.control, int(wanted)))
+        control = defended(option.control)
+        sampler = Sampler(control, repays_compilation(control, int(wanted)))
         weights, spent, each = Weights(), 0.0, option.seconds_a_path
         may_extend = deserves_longer_run(option.name, option.pilot.rel_error)
         for batch in range(1000):
@@ -194,12 +206,14 @@ class Choice:
                 wanted = min(paths_for(weights.rel_error, self.rtol), 4 * weights.count)
                 if weights.count >= 16 * option.paths:
                     break
-            if weights.count >= wanted and may_extend and doubts(option.control, weights):
+            if weights.count >= wanted and may_extend and doubts(control, weights):
                 # The outliers stay in the sample, so a tail that is really heavy fails again.
                 wanted, may_extend = EXTENSION * weights.count, False
-        result = option.labelled(judge(option.control, weights, sampler.trail, spent))
+        result = self._against_evidence(
+            option.labelled(judge(control, weights, sampler.trail, spent))
+        )
         if result.reliable:
-            result = self._with_step_error(Ladder(option.control, result, sampler.trail, self.seed))
+            result = self._with_step_error(Ladder(control, result, sampler.trail, self.seed))
         result = self._noting_shortfall(result)
         if not result.reliable:
             self.story.append(f"{option.name}: the full run was not reliable.")

@@ -8,7 +8,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.problems.base import Problem
+from rarecontrol.controls.defence import defended
+from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
@@ -56,8 +57,9 @@ def estimate(
     >>> round(estimate(problem, rc.g1(problem), paths=1000).Z, 6)
     0.251213
     """
+    check_shared(problem)
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
-    bound = bind(problem, control)
+    bound = defended(bind(problem, control))
     fast = repays_compilation(bound, paths) if compile is None else compile
     sampler = Sampler(bound, fast, threads, noise)
     started = time.perf_counter()

@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.defence import defended
 from rarecontrol.controls.plain import Plain
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
@@ -25,6 +27,10 @@ _MARGIN = 0.8
 _HEADROOM = 12
 # Extrapolating to dt = 0 multiplies the cost of sampling by about this.
 _EXTRAPOLATION_COST = 5.0
+# Runs disagree beyond this many standard errors, or where one is 1/_MARKOV times the other.
+_SIGMAS, _MARKOV = 3.0, 1e-3
+# Chains on two grids of our own choosing may differ by this much in log A.
+_STEP_SLACK = 0.15
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Option:
 
 def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     problem = control.problem
-    bound = control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS)))
+    bound = defended(control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS))))
     sampler, started = Sampler(bound, compile=False), time.perf_counter()
     weights = sampler.draw(
         min(_PILOT_PATHS, chunk_size(problem)), seeds.derive(seed, "pilot", name)
@@ -86,6 +92,23 @@ def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     else:
         trusted = pilot.reliable
     return Option(name, control, pilot, paths if trusted else math.inf, each)
+
+
+def against_evidence(result: Result, runs: Sequence[Result]) -> Result:
+    """Hold a result against other runs, trusted or not. One can fall far short of the value by
+    missing mass, but it cannot lie far above."""
+    if not result.reliable or not runs:
+        return result
+    checked = (*result.checked, f"{len(runs)} earlier run{'s' * (len(runs) > 1)}")
+    for run in runs:
+        # The least that the run vouches for, by its own error bar or by Markov's inequality.
+        share = max(1 - _SIGMAS * run.rel_error / math.sqrt(run.paths), _MARKOV)
+        slack = _SIGMAS * result.log_stderr + _STEP_SLACK * (run.dt != result.dt)
+        if run.stable and run.log_value + math.log(share) > result.log_value + slack:
+            gap = math.exp(min(run.log_value - result.log_value, 700))
+            reason = f"A run with {run.method} found {gap:.3g} times this value, so mass is missed."
+            return replace(result, reliable=False, reasons=(reason,), checked=checked)
+    return replace(result, checked=checked)
 
 
 def deserves_longer_run(name: str, rel_error: float) -> bool:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from rarecontrol.errors import BlowUpError, RareControlError
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving import continuum
@@ -32,7 +32,7 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     Without a dt the result is the SDE's own value, and its error bar covers the time step. With
     one it is that chain's, and `time_step` says how far that lies from the SDE's.
     """
-    check_problem(problem)
+    check_shared(problem)
     rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
     seed, started = checks.count("seed", seed, least=0), time.monotonic()
     if problem.continuous:

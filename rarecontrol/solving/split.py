@@ -12,7 +12,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.stability import instability
 from rarecontrol.sampling.grid import with_grid
@@ -20,7 +20,7 @@ from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.coverage import Coverage, check_coverage
-from rarecontrol.solving.verdict import HEAVY_TAIL, LARGEST_SKEWNESS, LEAST_EFFECTIVE_PATHS, report
+from rarecontrol.solving.verdict import LARGEST_SKEWNESS, LEAST_EFFECTIVE_PATHS, report
 from rarecontrol.splitting.families import draw_families, worth_compiling
 from rarecontrol.splitting.grid import with_step
 from rarecontrol.splitting.learning import Learned, learn_score
@@ -33,6 +33,8 @@ from rarecontrol.support.calculus import entry_point
 _COARSE_SHARE = 0.5
 # While extrapolation clearly moves log A by more than this, the step is halved.
 _LARGEST_CORRECTION, _MOST_HALVINGS = 0.05, 3
+# Families are too unequal once their Pareto shape and the mean's skewness both pass these.
+_HEAVY_FAMILIES = 0.5, 0.13
 # Resampling cannot recover a route whose weights are this far, in logs, beyond a run's reach.
 _OUT_OF_REACH = 5.0
 # On the way to a tolerance, a first run aims at this many effective ancestors. The next has this
@@ -59,7 +61,7 @@ def split(
         paths: starting particles, over all batches.
         compile: force the compiled path on or off. By default it is used where it pays.
     """
-    check_problem(problem)
+    check_shared(problem)
     paths, seed = checks.count("paths", paths, least=2), checks.count("seed", seed, least=0)
     if problem.time_rate:
         raise InputError("Splitting does not estimate mean times. Use rc.solve.")
@@ -149,12 +151,12 @@ def _run(control: Control, promise: Promise, paths: int, seed: int, compile: boo
     families, trail = draw_families(control, promise, paths, seed, compile)
     weights, seconds = families.ancestors, time.perf_counter() - started
     unstable = instability(problem, trail, weights.total_length / weights.count / problem.dt)
-    coverage = Coverage()
+    coverage = Coverage(checked=(f"the spread of {families.batches.count} independent batches",))
     if not unstable and not isinstance(control, Plain):
         reach = weights.log_mean + math.log(paths) + _OUT_OF_REACH
         coverage = check_coverage(control, weights, reach)
     reasons = (unstable,) if unstable else (*_doubts(weights), *coverage.reasons)
-    result = report(problem, weights, seconds, reasons, coverage.notes, stable=not unstable)
+    result = report(problem, weights, seconds, reasons, coverage.checked, stable=not unstable)
     stderr = max(result.log_stderr, families.log_stderr)
     return replace(result, log_stderr=stderr, method="splitting", control=control)
 
@@ -173,7 +175,7 @@ def _doubts(ancestors: Weights) -> list[str]:
             f"{ancestors.count:,} starting particles, too few to judge its error. {remedy}"
         ]
     skewness = abs(ancestors.skewness) / math.sqrt(ancestors.count)
-    shape, skew = HEAVY_TAIL[None]
+    shape, skew = _HEAVY_FAMILIES
     if skewness > LARGEST_SKEWNESS or (ancestors.pareto_shape > shape and skewness > skew):
         return [
             "A few families are far larger than the rest, as when the score underrates a route. "

@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from rarecontrol.analysis.adversary import adversary_is_cheap, predict
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.blend import Blend
 from rarecontrol.errors import InstantonError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, instability
@@ -20,9 +21,11 @@ LEAST_EFFECTIVE_PATHS = 100
 # The skewness of the mean itself. Beyond this the normal interval is poor whatever the tail.
 LARGEST_SKEWNESS = 0.5
 # A tail counts as heavy when its Pareto shape and the mean's skewness both pass these limits.
-# The shape alone ignores size: a long tail on nearly equal weights harms nothing. Sampled shapes
-# are too low where the variance is really hidden, so the limits depend on what the adversary says.
-HEAVY_TAIL = {True: (0.3, 0.05), None: (0.5, 0.13), False: (0.7, 0.15)}
+# The shape alone ignores size: a long tail on nearly equal weights harms nothing. The variance is
+# infinite from a shape of 0.5, and runs that fall short see a lower shape than the true one.
+_HEAVY = 0.35, 0.1
+# Stricter limits hold once the adversary finds variance that the run has not seen.
+_HEAVY_IF_HIDDEN = 0.3, 0.05
 # A good control's run that its weights put in doubt may grow by this factor.
 EXTENSION = 4
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
@@ -50,11 +53,10 @@ def doubts(control: Control, weights: Weights) -> list[str]:
     if weights.rel_error < 1e-8:
         return reasons
     shape, skewness = weights.pareto_shape, abs(weights.skewness) / math.sqrt(weights.count)
-    heavy = {case: shape > most and skewness > skew for case, (most, skew) in HEAVY_TAIL.items()}
-    undecided = heavy[True] and not heavy[False] and not reasons
-    hidden = _hides_variance(control, weights) if undecided else False
-    if heavy[hidden]:
-        cause = ", and the adversary finds far more variance than the run saw" * bool(hidden)
+    heavy, suspect = (shape > most and skewness > skew for most, skew in (_HEAVY, _HEAVY_IF_HIDDEN))
+    hidden = suspect and not heavy and not reasons and _hides_variance(control, weights)
+    if heavy or hidden:
+        cause = ", and the adversary finds far more variance than the run saw" * hidden
         reasons.append(
             f"The weights have a heavy tail (Pareto shape {shape:.2f}){cause}. Larger weights are "
             "still unseen, so the error bar is too small. Use a better control, such as rc.train's."
@@ -67,10 +69,10 @@ def doubts(control: Control, weights: Weights) -> list[str]:
     return reasons
 
 
-def _hides_variance(control: Control, weights: Weights) -> bool | None:
-    """None where the adversary cannot be asked."""
-    if not adversary_is_cheap(control):
-        return None
+def _hides_variance(control: Control, weights: Weights) -> bool:
+    # The adversary knows one step at a time, and so not a blend, whose guard bounds its weights.
+    if isinstance(control, Blend) or not adversary_is_cheap(control):
+        return False
 
     def ask() -> float | None:
         with suppress(InstantonError), warnings.catch_warnings():
@@ -79,7 +81,7 @@ def _hides_variance(control: Control, weights: Weights) -> bool | None:
         return None
 
     predicted = control.remember("adversary", ask)
-    return None if predicted is None else predicted > weights.log_rho + 1
+    return predicted is not None and predicted > weights.log_rho + 1
 
 
 def _mean_length(problem: Problem, weights: Weights) -> float:
@@ -93,7 +95,7 @@ def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> 
     # An unstable chain says nothing of the SDE, whatever its weights.
     coverage = Coverage() if unstable else check_coverage(control, weights)
     reasons = (unstable,) if unstable else (*doubts(control, weights), *coverage.reasons)
-    return report(problem, weights, seconds, reasons, coverage.notes, stable=not unstable)
+    return report(problem, weights, seconds, reasons, coverage.checked, stable=not unstable)
 
 
 def report(
@@ -101,7 +103,7 @@ def report(
     weights: Weights,
     seconds: float,
     reasons: tuple[str, ...],
-    notes: tuple[str, ...],
+    checked: tuple[str, ...],
     stable: bool,
 ) -> Result:
     """The figures of a chain's result, under a verdict that has been reached."""
@@ -118,7 +120,8 @@ def report(
         rel_error=weights.rel_error,
         reliable=not reasons,
         reasons=reasons,
-        notes=notes,
+        notes=(),
+        checked=checked,
         eps=problem.eps,
         paths=weights.count,
         effective_paths=weights.effective_paths,

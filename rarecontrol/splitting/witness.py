@@ -18,6 +18,8 @@ from rarecontrol.splitting.particles import Generation, branch
 from rarecontrol.support import seeds
 
 _LONGEST = 30_000
+# It aims at this many effective families, with at most this many times a pilot's particles.
+_FAMILIES, _MOST_PILOTS = 150, 6
 
 
 class Testimony(NamedTuple):
@@ -38,29 +40,36 @@ class Testimony(NamedTuple):
 
 
 def testimony(control: Control) -> Testimony:
-    """For a probability. It draws from a fixed seed, so it is asked once for each control."""
+    """It draws from a fixed seed, so it is asked once for each control."""
     bound = control.on(control.problem.with_step_limit(_LONGEST))
     return bound.remember("testimony", lambda: _follow(bound))
 
 
 def _follow(control: Control) -> Testimony:
     problem = control.problem
-    learned, paths = learn_score(problem), pilot_size(problem)
-    log_ratio = problem.sde.x0.new_zeros(paths)
+    learned, few = learn_score(problem), pilot_size(problem)
+    paths = int(min(max(_FAMILIES * learned.rel_variance, few), _MOST_PILOTS * few))
+    log_ratio = problem.sde.x0.new_zeros(paths, 1)
+    log_thinning = problem.sde.x0.new_zeros(paths)  # the part of a weight that branching made
     ancestor = torch.arange(paths, device=problem.device)
     arrivals = []
 
     def weigh(move: Transition) -> None:
-        ratio = control.proposal(move.step).log_ratio(move.step, move.drive)
-        log_ratio.add_(torch.where(problem.alive(move.before), ratio, 0.0))
+        nonlocal log_ratio
+        ratios = control.log_ratios(move.step, move.drive)
+        log_ratio = log_ratio + torch.where(problem.alive(move.before)[:, None], ratios, 0.0)
 
     def inherit(generation: Generation) -> None:
-        nonlocal log_ratio, ancestor
+        nonlocal log_ratio, log_thinning, ancestor
         arrived = ~generation.alive & (generation.log_worth > -math.inf)
-        arrivals.append((ancestor[arrived], generation.log_worth[arrived], log_ratio[arrived]))
-        log_ratio, ancestor = (
-            v.repeat_interleave(generation.copies) for v in (log_ratio, ancestor)
+        worth = generation.log_worth[arrived]
+        payoff = worth - log_thinning[arrived]
+        arrivals.append(
+            (ancestor[arrived], worth, payoff + control.whole_log_ratio(log_ratio[arrived]))
         )
+        rows = torch.repeat_interleave(generation.copies)
+        log_thinning = (log_thinning + generation.log_factor)[rows]
+        log_ratio, ancestor = log_ratio[rows], ancestor[rows]
 
     noise = Noise(problem, seeds.derive(0, "witness"))
     promise = learned.promise(problem)

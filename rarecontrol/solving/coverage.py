@@ -1,0 +1,98 @@
+"""Whether a run has visited every route that matters. Its own weights cannot tell."""
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.errors import InstantonError, summarize
+from rarecontrol.instanton.path import FAMILY
+from rarecontrol.instanton.search import UnboundedError, has_instantons
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving.probes import LUCKY_PROBES, Gap, beyond, missed_routes
+from rarecontrol.splitting.witness import testimony
+
+# With fewer effective families, a route of a tenth of the value could pass unseen.
+_FEWEST_FAMILIES = 30
+_LARGEST_LOG_RATIO = 50.0
+
+
+@dataclass(frozen=True)
+class Coverage:
+    reasons: tuple[str, ...] = ()
+    checked: tuple[str, ...] = ()  # what the run was held against
+
+
+def check_coverage(control: Control, weights: Weights, reach: float | None = None) -> Coverage:
+    """Object when the mass that the run has missed is more than half a standard error.
+
+    It has missed paths whose log-weights are beyond its `reach`, by default the largest it saw.
+    Probes around the routes come first, and splitting wherever they cannot settle the matter.
+    """
+    problem = control.problem
+    if weights.mean <= 0:
+        return Coverage()
+    if problem.time_rate or (isinstance(control, Plain) and problem.is_probability):
+        return Coverage(checked=("nothing else, since untilted paths miss no route",))
+    reach = float(weights.largest[-1]) if reach is None else reach
+    probed, settled = Coverage(), False
+    with suppress(InstantonError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            gaps, settled = missed_routes(control, weights, reach)
+        except UnboundedError:
+            return Coverage(("The action has no maximum, so the true expectation is infinite.",))
+        probed = _weigh_gaps(problem, gaps, weights)
+    if probed.reasons or settled:
+        return probed
+    split = _check_by_splitting(control, weights, reach)
+    return Coverage(split.reasons, probed.checked + split.checked)
+
+
+def _tolerated(weights: Weights) -> float:
+    return 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9)
+
+
+def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights) -> Coverage:
+    count = f"{len(gaps)} route{'s' * (len(gaps) != 1)}"
+    checked = (f"{count} found by pushes and by plain paths under strong noise",)
+    ratio = sum(math.exp(min(gap.log_mass - weights.log_mean, _LARGEST_LOG_RATIO)) for gap in gaps)
+    if ratio <= _tolerated(weights):
+        return Coverage(checked=checked)
+    worst = max(gaps, key=lambda gap: gap.log_mass)
+    if worst.in_family:
+        reason = f"The control covers only part of what matters: {FAMILY}. Use rc.train."
+        return Coverage((reason,), checked)
+    end = ", ".join(f"{x:.3g}" for x in worst.end[:4].tolist()) + ", ..." * (len(worst.end) > 4)
+    remedy = "rc.mixture or rc.train" if has_instantons(problem) else "rc.train"
+    reason = (
+        f"The run misses about {100 * ratio / (1 + ratio):.3g}% of the value, along an "
+        f"instanton that ends at x = ({end}). Use {remedy}."
+    )
+    return Coverage((reason,), checked)
+
+
+def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Coverage:
+    unchecked = "No check for a missed route could run, so the error bar is unconfirmed"
+    try:
+        witness = testimony(control)
+    except (RuntimeError, ValueError, IndexError) as error:
+        # Its strong noise can leave the range of a user's table, which the run itself kept to.
+        remedy = "Define the problem's functions for every state."
+        return Coverage((f"{unchecked}: splitting failed ({summarize(error)}). {remedy}",))
+    unseen = witness.by_family(witness.share * beyond(reach, witness.log_weight))
+    checked = (f"splitting ({witness.effective_families:.0f} effective families)",)
+    if float(unseen.sort().values[:-LUCKY_PROBES].sum()) > _tolerated(weights):
+        remedy = "rc.split" if control.problem.is_probability else "rc.train"
+        reason = (
+            f"The run misses about {100 * float(unseen.sum()):.2g}% of the value, on paths that "
+            f"splitting finds and the control does not take. Use {remedy}."
+        )
+        return Coverage((reason,), checked)
+    if witness.effective_families < _FEWEST_FAMILIES:
+        remedy = "Compare it with another method."
+        return Coverage((f"{unchecked}: splitting found too few paths. {remedy}",))
+    return Coverage(checked=checked)
