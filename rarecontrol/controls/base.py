@@ -76,7 +76,7 @@ class Control(nn.Module, ABC):
     problem: Problem
     cost = 1.0  # of a step, relative to one under g2; decides when compiling pays
     on_grid = True  # whether it holds tables over the problem's own time steps
-    defensive = False  # whether some of its paths are drawn by a guard: see defence.py
+    defensive = False  # whether some of its paths are drawn by a guard: see solving/guards.py
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -188,6 +188,9 @@ class Potential(Control):
         if k == self.problem.steps:
             return self.problem.final_value(x)
         return self.outlook(self.problem.step(self.problem.index(k), x)).value
+
+    def log_promise(self, k: int, x: Tensor) -> Tensor:
+        return self.value(k, x) / self.problem.eps
 
     @entry_point
     def forward(self, t: float, x: Any) -> Tensor:

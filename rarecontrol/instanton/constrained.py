@@ -1,5 +1,6 @@
 """The cheapest paths that end on {h = 0}: a penalty to find them, multipliers to finish."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,6 +25,8 @@ from rarecontrol.support.linear import dot
 
 Height = Callable[[Tensor], Tensor]
 _NUDGE = 1e-6
+# Each round of multipliers should leave this share of the gap to the edge, at most.
+_CLOSING = 0.25
 
 
 class NotRareError(InstantonError):
@@ -103,14 +106,16 @@ def _lagrangian(
 def _meet_constraint(
     problem: Problem, ascent: Ascent, penalty: float, bonus: Bonus | None
 ) -> Instanton | None:
-    multiplier = 0.0
+    multiplier, last_gap = 0.0, math.inf
     for attempt in range(25):
         gap = float(_height(problem)(ascent.states[-1]))
         multiplier -= penalty * gap
         cost = float(action(problem, ascent.drive))
         if abs(multiplier * gap) < 1e-9 * cost:
             break
-        penalty *= 10 if attempt < 2 else 1
+        # The penalty was sized at the start, where the level may be far steeper than at its edge.
+        penalty *= 10 if attempt < 2 or abs(gap) > _CLOSING * last_gap else 1
+        last_gap = abs(gap)
         ascents = ascend(
             _lagrangian(problem, _height(problem), multiplier, penalty, bonus),
             ascent.drive[:, None],

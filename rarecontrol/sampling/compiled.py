@@ -55,7 +55,8 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
         _warned.add(cause)
         warnings.warn(
             f"Sampling without compilation, which is slower and gives the same result ({cause}). "
-            "The fast path needs a C++ compiler, and functions that do not branch on t or x.",
+            "The fast path needs a C++ compiler, and functions that neither branch on t or x nor "
+            "call len(x).",
             RareControlWarning,
             stacklevel=2,
         )
@@ -87,7 +88,9 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
             state = tuple(compiled(problem.index(first + j), block, *state, *constants))
         return state
 
-    expected = state
+    # Another number of paths, since a function that calls len(x) fixes it in the kernel.
+    expected = state = tuple(part[2:].clone() for part in state)
+    normals = normals[:, 2:].contiguous()
     for j, normal in enumerate(normals):
         expected = one_step(k + j, normal, *expected)
     for ours, theirs in zip(kernel(0, state, normals), expected, strict=True):

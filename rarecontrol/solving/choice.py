@@ -9,11 +9,11 @@ from dataclasses import replace
 from rarecontrol.analysis.exact.exact import optimal
 from rarecontrol.analysis.exact.kernel import TooHardError
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.defence import defended, pushes
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.plain import Plain
-from rarecontrol.errors import BlowUpError, InstantonError
+from rarecontrol.controls.pushes import pushes
+from rarecontrol.errors import BlowUpError, InstantonError, summarize
 from rarecontrol.instanton.search import UnboundedError, search_is_cheap
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
@@ -21,6 +21,7 @@ from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving import continuum
+from rarecontrol.solving.guards import defended
 from rarecontrol.solving.pilots import (
     Option,
     against_evidence,
@@ -29,16 +30,20 @@ from rarecontrol.solving.pilots import (
     mean_steps,
     paths_for,
     run_pilot,
+    splitting_pilot,
 )
-from rarecontrol.solving.split import split_to_tolerance
+from rarecontrol.solving.splitter import Splitter
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import EXTENSION, LEAST_EFFECTIVE_PATHS, doubts, judge
+from rarecontrol.splitting.witness import FAILURES
 from rarecontrol.support import ranks, seeds
 from rarecontrol.training.train import train
 
 # Sampling that takes less than this is not worth the search for a better control.
 _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
+# About what a score and its witness take to learn. After a failed run, one more score joins.
+_SCORE_SECONDS, _MOST_SCORES = 20.0, 3
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
 _GRID_SECONDS = 15.0
 # The share of the budget that is kept for the time step's error.
@@ -76,28 +81,7 @@ class Choice:
                 result = self._sample(best)
                 if result is not None and result.reliable:
                     return self._told(result)
-            if self._splitting_is_next() and (result := self._split()).reliable:
-                return self._told(result)
         return self._told(self._last_resort())
-
-    def _splitting_is_next(self) -> bool:
-        """Once a network has had its chance, and no control is left that could answer."""
-        best, trained = self._cheapest(), self.options[-1].name.startswith("neural")
-        stuck = best is None or best.seconds > self.left()
-        fresh = self.problem.is_probability and "splitting" not in self.tried
-        return trained and stuck and fresh and self.left() > 0
-
-    def _split(self) -> Result:
-        self.tried.add("splitting")
-        result = self._against_evidence(
-            split_to_tolerance(self.problem, self.rtol, self.seed, self.left())
-        )
-        if not result.reliable:
-            self.story.append("splitting: not reliable.")
-        elif result.time_step is None:
-            result = replace(result, time_step=TimeStepError.unknown("splitting cannot measure it"))
-        self.finals.append(result := self._noting_shortfall(result))
-        return result
 
     def _against_evidence(self, result: Result) -> Result:
         pilots = [option.labelled(option.pilot) for option in self.options]
@@ -112,9 +96,6 @@ class Choice:
     def _cheapest(self) -> Option | None:
         untried = [option for option in self.options if option.name not in self.tried]
         return min(untried, key=lambda option: option.seconds, default=None)
-
-    def _cheapest_seconds(self) -> float:
-        return math.inf if (best := self._cheapest()) is None else best.seconds
 
     def _training_may_pay(self, seconds: float) -> bool:
         if self.left(reserve=0) < 2 * seconds or self._paths_never_end():
@@ -142,15 +123,22 @@ class Choice:
                 raise
             except InstantonError as error:
                 self.story.append(f"No expansion is available: {error}")
-            if problem.sde.noise_reads_state or self._cheapest_seconds() > _QUICK_SECONDS:
-                with suppress(InstantonError):
-                    self._pilot("open_loop", pushes(problem))
+            if not problem.sde.noise_reads_state:
+                yield _QUICK_SECONDS
+            with suppress(InstantonError):
+                self._pilot("open_loop", pushes(problem))
         if problem.sde.dimension == 1:
             yield _GRID_SECONDS / 2
             with suppress(TooHardError, BlowUpError):
                 self._pilot(
                     "optimal", optimal(problem, seconds=min(_GRID_SECONDS, self.budget / 8))
                 )
+        for scores in range(1, _MOST_SCORES + 1) if problem.is_probability else ():
+            yield _SCORE_SECONDS
+            failed = scores == 1 or self.options[-1].name in self.tried
+            if not failed or self.left() <= 0 or not self._pilot_splitting(scores):
+                break
+            yield 3 * _FIRST_TRAINING_SECONDS
         training = min(_FIRST_TRAINING_SECONDS, self.budget / 4)
         while True:
             yield 1.5 * training
@@ -174,6 +162,17 @@ class Choice:
             self.options.append(option)
             self.story.append(str(option))
 
+    def _pilot_splitting(self, scores: int) -> bool:
+        try:
+            option = splitting_pilot(self.problem, scores, self.rtol, self.seed)
+        except FAILURES as error:
+            self.story.append(f"splitting: its pilot failed ({summarize(error)}).")
+            return False
+        if option is not None:
+            self.options.append(option)
+            self.story.append(str(option))
+        return option is not None
+
     def _paths_never_end(self) -> bool:
         """A control variate leaves the paths as long as they are, so training cannot help."""
         return bool(self.problem.time_rate) and not has_headroom(
@@ -182,6 +181,45 @@ class Choice:
 
     def _sample(self, option: Option) -> Result | None:
         """Fresh paths only: what the pilots drew never enters the estimate."""
+        try:
+            result = (
+                self._weigh(option)
+                if option.splitter is None
+                else self._split(option, option.splitter)
+            )
+        except BlowUpError:
+            if isinstance(option.control, Plain):
+                raise
+            self.story.append(f"{option.name}: some paths of the full run blew up.")
+            return None
+        if not result.reliable:
+            self.story.append(f"{option.name}: the full run was not reliable.")
+        self.finals.append(self._noting_shortfall(result))
+        return self.finals[-1]
+
+    def _split(self, option: Option, splitter: Splitter) -> Result:
+        seed = seeds.derive(self.seed, option.name)
+        result = self._against_evidence(
+            splitter.to_tolerance(self.problem, self.rtol, option.paths, seed, self.left(reserve=0))
+        )
+        if self.problem.continuous or not result.reliable:
+            return result
+        rtol = max(self.rtol, continuum.ROUGH_RTOL)
+        seconds = min(self.left(reserve=0), max(continuum.ROUGH_SECONDS, result.seconds))
+        found = TimeStepError.unknown("it comes from a separate run for the SDE")
+        if seconds > 0:
+            sde = splitter.to_tolerance(
+                self.problem.with_dt(None),
+                rtol,
+                2 * option.pilot.paths,
+                seed + 1,
+                seconds,
+                witnessed=False,
+            )
+            found = continuum.gap(result, sde, found)
+        return replace(result, time_step=found)
+
+    def _weigh(self, option: Option) -> Result:
         wanted = min(option.paths, 1e15)
         control = defended(option.control)
         sampler = Sampler(control, repays_compilation(control, int(wanted)))
@@ -193,13 +231,7 @@ class Choice:
                 break
             paths = math.ceil(max(min(wanted - weights.count, affordable), option.pilot.paths))
             started = time.perf_counter()
-            try:
-                weights += sampler.draw(paths, seeds.derive(self.seed, option.name, batch))
-            except BlowUpError:
-                if isinstance(option.control, Plain):
-                    raise
-                self.story.append(f"{option.name}: some paths of the full run blew up.")
-                return None
+            weights += sampler.draw(paths, seeds.derive(self.seed, option.name, batch))
             spent += ranks.agree(time.perf_counter() - started)
             each, stderr = spent / weights.count, weights.rel_error / math.sqrt(weights.count)
             if weights.count >= wanted and stderr > self.rtol:
@@ -212,13 +244,9 @@ class Choice:
         result = self._against_evidence(
             option.labelled(judge(control, weights, sampler.trail, spent))
         )
-        if result.reliable:
-            result = self._with_step_error(Ladder(control, result, sampler.trail, self.seed))
-        result = self._noting_shortfall(result)
         if not result.reliable:
-            self.story.append(f"{option.name}: the full run was not reliable.")
-        self.finals.append(result)
-        return result
+            return result
+        return self._with_step_error(Ladder(control, result, sampler.trail, self.seed))
 
     def _with_step_error(self, ladder: Ladder) -> Result:
         chain, left = ladder.result, self.left(reserve=0)

@@ -2,15 +2,22 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 from rarecontrol.errors import RareControlWarning
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import EXTENSION, doubts
+from rarecontrol.support import seeds
 
 FIRST_PATHS = 2048
 UNSTABLE = TimeStepError.unknown("the step is unstable")
+# Where a chain's error cannot be extrapolated, the SDE is solved to this tolerance.
+ROUGH_RTOL, ROUGH_SECONDS = 0.03, 30.0
+# Beside a run of splitting, a chain of twice the step has this share of the particles.
+_COARSE_SHARE, _MOST_HALVINGS = 0.5, 3
 
 
 def of_the_sde(
@@ -48,6 +55,58 @@ def of_the_sde(
             found.extrapolated_log_value
         ),
         time_step=found,
+    )
+
+
+def from_two_chains(
+    grid: Problem,
+    run: Callable[[Problem, int, int], Result],
+    paths: int,
+    seed: int,
+    correction: float,
+) -> Result:
+    """To dt = 0, from independent runs at dt and 2 dt. Branching chains cannot be coupled.
+
+    The step is halved while extrapolation clearly moves log A by more than `correction`.
+    """
+    fine = run(grid, paths, seed)
+    if not fine.reliable:
+        return replace(fine, continuous=False)
+    few = max(2, round(_COARSE_SHARE * paths))
+    coarse = run(grid.on_grid(2 * grid.dt, grid.scheme), few, seeds.derive(seed, "coarse"))
+    seconds, lever = fine.seconds + coarse.seconds, 1 / (2**grid.stepper.order - 1)
+    for halvings in range(_MOST_HALVINGS + 1):
+        error = lever * (coarse.log_value - fine.log_value)
+        noise = lever * math.hypot(coarse.log_stderr, fine.log_stderr)
+        settled = coarse.reliable and abs(error) <= correction + 2 * noise
+        if settled or not fine.reliable or halvings == _MOST_HALVINGS:
+            break
+        grid = grid.on_grid(grid.dt / 2, grid.scheme)
+        coarse, fine = fine, run(grid, paths, seeds.derive(seed, "finer", halvings))
+        seconds += fine.seconds
+    if not fine.reliable:
+        return replace(fine, continuous=False, seconds=seconds)
+    if not settled:
+        reason = "The value does not settle as the time step is halved. Give a smaller dt."
+        return replace(fine, continuous=False, reliable=False, reasons=(reason,), seconds=seconds)
+    # Two chains cannot confirm the scheme's order, so the correction counts as two standard errors.
+    stderr = math.hypot((1 + lever) * fine.log_stderr, lever * coarse.log_stderr, error / 2)
+    found = TimeStepError(error, math.hypot(noise, error / 2), fine.log_value - error, stderr)
+    return replace(
+        fine, log_value=fine.log_value - error, log_stderr=stderr, time_step=found, seconds=seconds
+    )
+
+
+def gap(chain: Result, sde: Result, unknown: TimeStepError) -> TimeStepError:
+    """The step's error, from a separate estimate of the SDE's own value."""
+    if not sde.reliable:
+        return unknown
+    return replace(
+        unknown,
+        error=chain.log_value - sde.log_value,
+        stderr=math.hypot(chain.log_stderr, sde.log_stderr),
+        extrapolated_log_value=sde.log_value,
+        extrapolated_log_stderr=sde.log_stderr,
     )
 
 

@@ -13,7 +13,7 @@ from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.probes import LUCKY_PROBES, Gap, beyond, missed_routes
-from rarecontrol.splitting.witness import testimony
+from rarecontrol.splitting.witness import FAILURES, testimony
 
 # With fewer effective families, a route of a tenth of the value could pass unseen.
 _FEWEST_FAMILIES = 30
@@ -79,14 +79,13 @@ def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Cov
     unchecked = "No check for a missed route could run, so the error bar is unconfirmed"
     try:
         witness = testimony(control)
-    except (RuntimeError, ValueError, IndexError) as error:
-        # Its strong noise can leave the range of a user's table, which the run itself kept to.
+    except FAILURES as error:
         remedy = "Define the problem's functions for every state."
         return Coverage((f"{unchecked}: splitting failed ({summarize(error)}). {remedy}",))
     unseen = witness.by_family(witness.share * beyond(reach, witness.log_weight))
     checked = (f"splitting ({witness.effective_families:.0f} effective families)",)
     if float(unseen.sort().values[:-LUCKY_PROBES].sum()) > _tolerated(weights):
-        remedy = "rc.split" if control.problem.is_probability else "rc.train"
+        remedy = "rc.solve" if control.problem.is_probability else "rc.train"
         reason = (
             f"The run misses about {100 * float(unseen.sum()):.2g}% of the value, on paths that "
             f"splitting finds and the control does not take. Use {remedy}."

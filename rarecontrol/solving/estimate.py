@@ -8,12 +8,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.defence import defended
 from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation
 from rarecontrol.solving import continuum
+from rarecontrol.solving.guards import defended
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import judge
 from rarecontrol.support import checks

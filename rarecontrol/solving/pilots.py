@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.defence import defended
 from rarecontrol.controls.plain import Plain
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
+from rarecontrol.solving.guards import defended
+from rarecontrol.solving.splitter import Splitter
 from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, judge
+from rarecontrol.splitting.learning import learn_score, learn_steering
 from rarecontrol.support import ranks, seeds
 
 _PILOT_PATHS = 2048
@@ -20,13 +22,17 @@ _PILOT_STEPS = 30_000
 # A full run is at least this many pilots long, or it could not overrule its pilot's verdict.
 _FEWEST_PILOTS = 4.0
 # A few outliers can fail a short run. Below this rel_error a longer run is cheaper than training.
-_SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0}
+_SECOND_CHANCE = {"neural": 1.0, "optimal": 10.0, "open_loop": 15.0}
 # Aim below the tolerance, so that the first batch nearly always decides the sample size.
 _MARGIN = 0.8
 # A mean path must be this many times shorter than the step limit, or some are cut off.
 _HEADROOM = 12
 # Extrapolating to dt = 0 multiplies the cost of sampling by about this.
 _EXTRAPOLATION_COST = 5.0
+# Extrapolating from two independent chains multiplies the particles by about this.
+_TWO_CHAINS = 2.0
+# A pilot of splitting says nothing with fewer effective families.
+_FEWEST_FAMILIES = 10
 # Runs disagree beyond this many standard errors, or where one is 1/_MARKOV times the other.
 _SIGMAS, _MARKOV = 3.0, 1e-3
 # Chains on two grids of our own choosing may differ by this much in log A.
@@ -42,12 +48,12 @@ class Option:
     pilot: Result
     paths: float
     seconds_a_path: float
+    splitter: Splitter | None = None  # if the paths branch as well
 
     @property
     def seconds(self) -> float:
-        return (
-            self.paths * self.seconds_a_path * (_EXTRAPOLATION_COST if self.pilot.continuous else 1)
-        )
+        coupled = self.pilot.continuous and self.splitter is None
+        return self.paths * self.seconds_a_path * (_EXTRAPOLATION_COST if coupled else 1)
 
     @property
     def condemns_step(self) -> bool:
@@ -92,6 +98,21 @@ def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     else:
         trusted = pilot.reliable
     return Option(name, control, pilot, paths if trusted else math.inf, each)
+
+
+def splitting_pilot(problem: Problem, scores: int, rtol: float, seed: int) -> Option | None:
+    """Steered by this many independent scores. None where none can be learned."""
+    steering = learn_steering(problem, scores)
+    if steering is None:
+        return None
+    splitter = Splitter(learn_score(problem), steering)
+    name = "splitting" + f" on {scores} scores" * (scores > 1)
+    count = min(_PILOT_PATHS, chunk_size(problem))
+    pilot = splitter.pilot(problem, count, seeds.derive(seed, "pilot", name))
+    paths = paths_for(pilot.rel_error, rtol) * (_TWO_CHAINS if problem.continuous else 1)
+    trusted = pilot.effective_paths > _FEWEST_FAMILIES and not pilot.cut_off
+    paths = max(paths, _FEWEST_PILOTS * count) if trusted else math.inf
+    return Option(name, steering, pilot, paths, ranks.agree(pilot.seconds) / count, splitter)
 
 
 def against_evidence(result: Result, runs: Sequence[Result]) -> Result:

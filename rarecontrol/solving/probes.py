@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.routes import Route, exit_routes, routes
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.sampling.sampler import work
@@ -36,15 +37,18 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
     """A gap for each route, and whether there can be no other routes."""
     problem = control.problem
     if isinstance(problem, StoppedProblem):
-        # Straight pushes find both exits of an interval, but no route that winds or waits.
-        plain = problem.sde.dimension == 1 and is_autonomous(problem)
-        return _missed_exits(control, problem, weights), plain
+        return _missed_exits(control, problem, weights), exits_are_plain(problem)
     probes, complete = control.remember("probes", lambda: _probe(control))
     gaps = [
         Gap(max(_log_missed(*pair, reach) for pair in pairs), route.states[-1], route.in_family)
         for route, pairs in probes
     ]
     return gaps, complete and not any(gap.in_family for gap in gaps)
+
+
+def exits_are_plain(problem: Problem) -> bool:
+    """Straight pushes find both exits of an interval, but no route that winds or waits."""
+    return problem.stops_early and problem.sde.dimension == 1 and is_autonomous(problem)
 
 
 def beyond(reach: float, log_weights: Tensor) -> Tensor:

@@ -1,33 +1,29 @@
 """One call from a problem to a trusted number."""
 
-import math
 import time
 from contextlib import suppress
-from dataclasses import replace
 
 from rarecontrol.errors import BlowUpError, RareControlError
 from rarecontrol.problems.base import Problem, check_shared
 from rarecontrol.sampling.grid import with_grid
-from rarecontrol.sampling.result import Result, TimeStepError
+from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
 from rarecontrol.solving.choice import Choice
-from rarecontrol.solving.split import split_to_tolerance
 from rarecontrol.support import checks, ranks
 from rarecontrol.support.calculus import entry_point
 
 # A step of our own choosing that proves unstable is divided by this, at most this often.
 _REFINEMENT, _MOST_REFINEMENTS = 4, 2
-# Where a chain is too far from its limit to extrapolate, the SDE is solved to this tolerance.
-_ROUGH_RTOL, _ROUGH_SECONDS = 0.03, 30.0
 
 
 @entry_point
 def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float = 840) -> Result:
     """Estimate a quantity to a relative standard error of `rtol`, within about `seconds`.
 
-    It tries plain Monte Carlo, then the instanton controls, and trains only while sampling is
-    predicted to cost more than training. Choices rest on timed pilots, so they can differ between
-    machines. The result's `method`, `explanation` and `control` say what was chosen and why.
+    It tries plain Monte Carlo, then the instanton controls, then steered splitting, and trains only
+    while sampling is predicted to cost more than training. Choices rest on timed pilots, so they
+    can differ between machines. The result's `method`, `explanation` and `control` say what was
+    chosen and why.
 
     Without a dt the result is the SDE's own value, and its error bar covers the time step. With
     one it is that chain's, and `time_step` says how far that lies from the SDE's.
@@ -42,12 +38,16 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     if found is None:
         return chain
     elapsed = ranks.agree(time.monotonic() - started)
-    if not found.asymptotic and chain.reliable and elapsed < seconds:
-        budget = min(seconds - elapsed, max(_ROUGH_SECONDS, 2 * elapsed))
-        estimator = split_to_tolerance if chain.method == "splitting" else _solve_sde
+    if (
+        not found.asymptotic
+        and chain.method != "splitting"
+        and chain.reliable
+        and elapsed < seconds
+    ):
+        budget = min(seconds - elapsed, max(continuum.ROUGH_SECONDS, 2 * elapsed))
         with suppress(RareControlError):
-            sde = estimator(problem.with_dt(None), max(rtol, _ROUGH_RTOL), seed, budget)
-            found = _gap(chain, sde, found) if sde.reliable else found
+            sde = _solve_sde(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed, budget)
+            found = continuum.gap(chain, sde, found)
     return continuum.beside_the_sde(chain, found)
 
 
@@ -61,13 +61,3 @@ def _solve_sde(problem: Problem, rtol: float, seed: int, seconds: float) -> Resu
                 return result
         grid = grid.on_grid(grid.dt / _REFINEMENT, grid.scheme)
     return Choice(grid, rtol, seed, seconds, started).run()
-
-
-def _gap(chain: Result, sde: Result, unknown: TimeStepError) -> TimeStepError:
-    return replace(
-        unknown,
-        error=chain.log_value - sde.log_value,
-        stderr=math.hypot(chain.log_stderr, sde.log_stderr),
-        extrapolated_log_value=sde.log_value,
-        extrapolated_log_stderr=sde.log_stderr,
-    )

@@ -19,13 +19,15 @@ from rarecontrol.solving.coverage import Coverage, check_coverage
 
 LEAST_EFFECTIVE_PATHS = 100
 # The skewness of the mean itself. Beyond this the normal interval is poor whatever the tail.
-LARGEST_SKEWNESS = 0.5
+_LARGEST_SKEWNESS = 0.5
 # A tail counts as heavy when its Pareto shape and the mean's skewness both pass these limits.
 # The shape alone ignores size: a long tail on nearly equal weights harms nothing. The variance is
 # infinite from a shape of 0.5, and runs that fall short see a lower shape than the true one.
 _HEAVY = 0.35, 0.1
 # Stricter limits hold once the adversary finds variance that the run has not seen.
 _HEAVY_IF_HIDDEN = 0.3, 0.05
+# Splitting's families are bounded by the branching, so they are allowed more.
+_HEAVY_FAMILIES = 0.5, 0.13
 # A good control's run that its weights put in doubt may grow by this factor.
 EXTENSION = 4
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
@@ -61,12 +63,36 @@ def doubts(control: Control, weights: Weights) -> list[str]:
             f"The weights have a heavy tail (Pareto shape {shape:.2f}){cause}. Larger weights are "
             "still unseen, so the error bar is too small. Use a better control, such as rc.train's."
         )
-    elif skewness > LARGEST_SKEWNESS:
+    elif skewness > _LARGEST_SKEWNESS:
         reasons.append(
             "A handful of paths decides the error bar, so it is itself uncertain. Use a better "
             "control, or more paths."
         )
     return reasons
+
+
+def family_doubts(ancestors: Weights) -> list[str]:
+    """The same for splitting, from what each starting particle's descendants earned."""
+    remedy = "Use more paths, or a better score."
+    if ancestors.cut_off:
+        return [
+            "Particles were cut off by the step limit, so the estimate is too low. Raise max_steps."
+        ]
+    if ancestors.hits == 0:
+        return [f"No particle reached the event, so its size is unknown. {remedy}"]
+    if ancestors.effective_paths < LEAST_EFFECTIVE_PATHS:
+        return [
+            f"The estimate descends from about {ancestors.effective_paths:.0f} of "
+            f"{ancestors.count:,} starting particles, too few to judge its error. {remedy}"
+        ]
+    skewness = abs(ancestors.skewness) / math.sqrt(ancestors.count)
+    shape, skew = _HEAVY_FAMILIES
+    if skewness > _LARGEST_SKEWNESS or (ancestors.pareto_shape > shape and skewness > skew):
+        return [
+            "A few families are far larger than the rest, as when the score underrates a route. "
+            f"Larger ones are still unseen, so the error bar is too small. {remedy}"
+        ]
+    return []
 
 
 def _hides_variance(control: Control, weights: Weights) -> bool:

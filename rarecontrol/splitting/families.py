@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 
 from rarecontrol.controls.base import Control
-from rarecontrol.problems.base import Outcome
+from rarecontrol.controls.plain import Plain
+from rarecontrol.problems.base import Outcome, Problem
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
@@ -43,10 +44,10 @@ class Families:
         return max(w.rel_error / math.sqrt(w.count) for w in (self.ancestors, self.batches))
 
 
-def worth_compiling(control: Control, paths: int, longest: float, mean: float) -> bool:
-    """`longest` and `mean` are the times for which particles last."""
-    particle_steps = (paths * mean + _OVERHEAD * longest) / control.problem.dt
-    return _DEARER * work(control, int(particle_steps)) >= WORTH_COMPILING
+def worth_compiling(problem: Problem, paths: int, longest: float, mean: float) -> bool:
+    """`longest` and `mean` are the times for which particles last. A score gains nothing."""
+    particle_steps = (paths * mean + _OVERHEAD * longest) / problem.dt
+    return _DEARER * work(Plain(problem), int(particle_steps)) >= WORTH_COMPILING
 
 
 def draw_families(

@@ -1,7 +1,8 @@
 """Learns a score from splitting's own family trees, while the noise falls to the problem's.
 
 Under strong noise the event is common, by every route. ε log of the promise changes little with ε,
-so each stage's score guides the next.
+so each stage's score guides the next. It steers the particles too: by branching alone, a few dozen
+families would arrive, and a route with a tenth of the value would soon die out among them.
 """
 
 import itertools
@@ -17,11 +18,14 @@ from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import resolving_step, with_step
 from rarecontrol.splitting.particles import Promise, branch
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
+from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
 from rarecontrol.support import seeds
 from rarecontrol.support.threads import one_thread_an_operation
 
 _PARTICLES, _LONGEST_PILOT = 2048, 2000
+# Plain paths are cheap, and must show the minor routes too.
+_MORE_IF_PLAIN = 3
 # The event counts as common once this share of plain paths is effective.
 _COMMON = 0.04
 # Heating gives up after this many rises that brought no more hits.
@@ -29,19 +33,19 @@ _HEATING, _MOST_HEATINGS, _PATIENCE = 3.0, 24, 3
 # Each stage aims to make the event rarer by this much in logs, or by this share of the rarity.
 _RARER, _RARER_SHARE = 2.0, 0.25
 _LEAST_COOLING, _MOST_COOLING = 1.1, 1.5
-_FINAL_STAGES, _SWEEPS = 3, 3
+_FINAL_STAGES, _SWEEPS = 4, 3
 # A stage with fewer effective ancestors than this is run again, up to this often.
 _ENOUGH_ANCESTORS, _MOST_REPEATS = 4.0, 2
 # In many dimensions a free network learns by heart the directions that a few families chanced on.
-# These shrinkages are tried in turn, until one leaves less than this relative variance.
-_SHRINKAGES, _GOOD_VARIANCE = (8.0, 2.0, 0.0), 150.0
+# These shrinkages are tried in turn, until one leaves steered particles this variance.
+_SHRINKAGES, _GOOD_VARIANCE = {True: (8.0, 2.0, 0.0), False: (0.0, 8.0)}, 20.0
 # A full run waits for its stragglers, and so lasts this many times as long as a stage.
 _STRAGGLING = 4.0
 
 
 class Learned(NamedTuple):
     score: Score | None  # None where no heat brought a path to the event
-    rel_variance: float  # of one starting particle, in the last stages
+    steered_variance: float  # relative, of one starting particle that the score steers
     dt: float  # a step that suits the SDE's own value
     longest: float  # about how long a run lasts
     mean: float  # the time that it simulates for each starting particle
@@ -71,34 +75,49 @@ def pilot_size(problem: Problem) -> int:
     return min(_PARTICLES, chunk_size(problem))
 
 
-def learn_score(problem: Problem, coordinate: Coordinate | None = None) -> Learned:
-    """It draws from a fixed seed, so one problem has one score."""
-    problem = problem.with_step_limit(_LONGEST_PILOT)
+def learn_score(problem: Problem, coordinate: Coordinate | None = None, number: int = 0) -> Learned:
+    """Each `number` has a fixed seed of its own, so one problem has one series of scores."""
+    problem = _as_posed(problem)
     with one_thread_an_operation():
         if coordinate is not None:
-            return _learn(problem, coordinate)
-        return problem.remember(f"score at {problem.eps}", lambda: _learn(problem, None))
+            return _learn(problem, coordinate, number)
+        name = f"score {number} at {problem.eps}"
+        return problem.remember(name, lambda: _learn(problem, None, number))
 
 
-def _learn(problem: Problem, coordinate: Coordinate | None) -> Learned:
-    hot = _heat(problem)
+def learn_steering(problem: Problem, count: int = 1) -> Steering | None:
+    """From the first `count` scores. None where splitting has no use for one, or found none."""
+    learned = (learn_score(problem, number=number) for number in range(count))
+    scores = [each.score for each in learned if each.score is not None]
+    return Steering(problem, scores) if scores else None
+
+
+def _as_posed(problem: Problem) -> Problem:
+    """Every grid that stands for the SDE shares its scores."""
+    posed = problem.with_dt(None) if problem.continuous else problem
+    return posed.with_step_limit(_LONGEST_PILOT)
+
+
+def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learned:
+    hot = _heat(problem, seed)
     if not hot.weights.hits or (hot.eps == problem.eps and hot.common):
-        return _conclude(problem, None, [hot])
-    many = coordinate is None and problem.sde.dimension > FEW_DIMENSIONS
+        return _conclude(problem, None, hot, [hot])
+    shrinkages = _SHRINKAGES[problem.sde.dimension > FEW_DIMENSIONS]
     tried = []
-    for shrinkage in _SHRINKAGES if many else (0.0,):
-        score = Score(problem, coordinate, *hot.tree.visited(), -hot.eps * hot.rarity, shrinkage)
-        tried.append(_anneal(problem, score, hot))
-        if tried[-1].rel_variance < _GOOD_VARIANCE:
+    for shrinkage in shrinkages if coordinate is None else (0.0,):
+        offset = -hot.eps * hot.rarity
+        score = Score(problem, coordinate, *hot.tree.visited(), offset, shrinkage, seed)
+        tried.append(_anneal(problem, score, hot, seed))
+        if tried[-1].steered_variance < _GOOD_VARIANCE:
             break
-    return min(tried, key=lambda learned: learned.rel_variance)
+    return min(tried, key=lambda learned: learned.steered_variance)
 
 
-def _anneal(problem: Problem, score: Score, stage: _Stage) -> Learned:
+def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned:
     finals: list[_Stage] = []
     hotter, repeats = None, 0
     for number in itertools.count(1):
-        _fit(score, stage, number)
+        _fit(score, stage, seeds.derive(seed, number))
         starved = stage.weights.effective_paths < _ENOUGH_ANCESTORS
         repeats = repeats + 1 if starved else 0
         eps = stage.eps
@@ -107,20 +126,21 @@ def _anneal(problem: Problem, score: Score, stage: _Stage) -> Learned:
             if len(finals) == _FINAL_STAGES or not stage.weights.hits:
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
-        dt = min(resolving_step(problem, *stage.tree.visited()), stage.tree.quickest_gain())
-        stage = _explore(problem.with_eps(eps), dt, score, number)
-    return _conclude(problem, score, finals or [stage])
+        dt = min(resolving_step(problem, *stage.tree.visited()), 2 * stage.tree.quickest_gain())
+        stage = _explore(problem.with_eps(eps), dt, score, seeds.derive(seed, number), steered=True)
+    unsteered = _explore(problem, stage.tree.problem.dt, score.requires_grad_(False), seed)
+    return _conclude(problem, score, unsteered, finals or [stage])
 
 
-def _heat(problem: Problem) -> _Stage:
+def _heat(problem: Problem, seed: int) -> _Stage:
     """Plain paths at the least noise that makes the event common, or else that does best."""
     start = problem.sde.x0[None]
-    best = stage = _explore(problem, resolving_step(problem, start.new_zeros(1), start), None, 0)
+    best = stage = _explore(problem, resolving_step(problem, start.new_zeros(1), start), None, seed)
     for _ in range(_MOST_HEATINGS):
         if best.common or (best.weights.hits and stage.eps >= best.eps * _HEATING**_PATIENCE):
             break
         dt = resolving_step(problem, *stage.tree.visited())
-        stage = _explore(problem.with_eps(_HEATING * stage.eps), dt, None, 0)
+        stage = _explore(problem.with_eps(_HEATING * stage.eps), dt, None, seed)
         best = max(best, stage, key=lambda s: s.weights.effective_paths)
     return best
 
@@ -134,25 +154,29 @@ def _cooled(stage: _Stage, hotter: _Stage | None) -> float:
     return stage.eps / min(max(cooling, _LEAST_COOLING), _MOST_COOLING)
 
 
-def _fit(score: Score, stage: _Stage, number: int) -> None:
+def _fit(score: Score, stage: _Stage, seed: int) -> None:
     def guess(t: Tensor, position: Tensor) -> Tensor:
         return score(t, position) / stage.eps
 
     # What a tree pays rests on guesses, so each sweep carries news further back.
     for sweep in range(_SWEEPS):
-        seed = seeds.derive(0, "fit", number, sweep)
-        score.fit(*stage.tree.visited(), stage.tree.log_paid(guess), stage.eps, seed)
+        paid = stage.tree.log_paid(guess)
+        score.fit(*stage.tree.visited(), paid, stage.eps, seeds.derive(seed, "fit", sweep))
 
 
-def _explore(problem: Problem, dt: float, score: Score | None, number: int) -> _Stage:
+def _explore(
+    problem: Problem, dt: float, score: Score | None, seed: int, steered: bool = False
+) -> _Stage:
     coarse = with_step(problem, dt, "strang")
     if not problem.has_grid or coarse.stepper.cost / coarse.dt < problem.stepper.cost / problem.dt:
         problem = coarse
     problem = problem.with_step_limit(_LONGEST_PILOT)
-    noise, paths = Noise(problem, seeds.derive(0, "score", number)), pilot_size(problem)
+    noise, paths = Noise(problem, seeds.derive(seed, "score")), pilot_size(problem)
+    paths *= _MORE_IF_PLAIN if score is None else 1
     promise = _no_promise if score is None else score.promise(problem)
     tree = Tree(problem, promise, paths)
-    outcome = branch(Plain(problem), promise, paths, 1, noise, tree.add, exploring=True)
+    control = steered_by(score, problem) if steered else Plain(problem)
+    outcome = branch(control, promise, paths, 1, noise, tree.add, exploring=True)
     return _Stage(Weights.of(outcome), tree)
 
 
@@ -160,10 +184,12 @@ def _no_promise(k: int, x: Tensor) -> Tensor:
     return x.new_zeros(len(x))
 
 
-def _conclude(problem: Problem, score: Score | None, stages: list[_Stage]) -> Learned:
-    (weights, tree), last = stages[-1], stages[-1]
-    rarity = last.rarity if weights.hits else 0.0
+def _conclude(
+    problem: Problem, score: Score | None, unsteered: _Stage, finals: list[_Stage]
+) -> Learned:
+    (weights, tree), last = unsteered, finals[-1]
+    rarity = last.rarity if last.weights.hits else 0.0
     dt = min(resolving_step(problem, *tree.visited(), rarity), tree.quickest_gain())
-    variance = statistics.median(stage.weights.rel_error**2 for stage in stages)
+    variance = statistics.median(stage.weights.rel_error**2 for stage in finals)
     longest = problem.horizon or _STRAGGLING * tree.nodes[-1].k * tree.problem.dt
     return Learned(score, variance, dt, longest, weights.total_length / weights.count)

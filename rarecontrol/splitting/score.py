@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +26,7 @@ FEW_DIMENSIONS = 4
 _SOONEST = 1e-3
 # Inputs are cut this many standard deviations out, where nothing was learned.
 _FARTHEST = 8.0
+_SAVED = ("offset", "size", "shrinkage", "origin", "unit", "scales", "mean", "spread")
 
 
 class Score(nn.Module):
@@ -47,6 +49,7 @@ class Score(nn.Module):
         position: Tensor,
         offset: float,
         shrinkage: float,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.__dict__.update(problem=problem, coordinate=coordinate)
@@ -60,11 +63,24 @@ class Score(nn.Module):
         features = self._features(t, position)
         self.mean, self.spread = features.mean(0), _spread(features)
         sizes = pairwise((features.shape[-1] + 1, _WIDTH, _WIDTH, 1))
-        with seeds.seeded(0):
+        with seeds.seeded(seed):
             first, middle, last = (nn.Linear(*pair, False, "cpu", torch.float32) for pair in sizes)
         nn.init.zeros_(last.weight)
         self.layers = nn.Sequential(first, nn.SiLU(), middle, nn.SiLU(), last).to(t.device)
         self.first, self.last = first.weight, last.weight
+
+    def describe(self) -> dict[str, Any]:
+        return {"state": dict(self.state_dict())} | {name: getattr(self, name) for name in _SAVED}
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any]) -> Self:
+        start = problem.sde.x0.repeat(2, 1)
+        score = cls(problem, None, start.new_zeros(2), start, 0.0, saved["shrinkage"])
+        score.load_state_dict(saved["state"])
+        for name in _SAVED:
+            value = saved[name]
+            setattr(score, name, value.to(start) if isinstance(value, Tensor) else value)
+        return score
 
     def promise(self, problem: Problem) -> Promise:
         """For this score's problem on any grid, at any ε."""
@@ -127,7 +143,7 @@ class Score(nn.Module):
         readings = (self._readings(t, position) - self.origin) / self.unit
         columns = [self._coordinates(position), readings.asinh()]
         if self.problem.horizon:
-            left = (1 + _SOONEST - t / self.problem.horizon).expand(len(position))[:, None]
+            left = (1 + _SOONEST - t / self.problem.horizon).expand(position.shape[:1])[:, None]
             columns += [left, left.log(), (readings * left.rsqrt()).asinh()]
         return torch.cat(columns, -1)
 

@@ -81,8 +81,8 @@ class Tree:
         """The time in which one particle in a hundred makes a large gain in promise."""
         rates = []
         for parent, child in zip(self.nodes, self.nodes[1:], strict=False):
-            before = (parent.log_worth + parent.log_factor).repeat_interleave(parent.copies)
-            gain = (child.log_worth - before)[child.alive]
+            before = (parent.log_worth - parent.log_weight).repeat_interleave(parent.copies)
+            gain = (child.log_worth - child.log_weight - before)[child.alive]
             gain = gain[gain.isfinite()]
             rates.append(gain / math.sqrt((child.k - parent.k) * self.problem.dt))
         pooled = torch.cat([self.problem.sde.x0.new_zeros(1), *rates])

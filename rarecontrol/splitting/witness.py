@@ -1,6 +1,6 @@
 """Paths that splitting brings to the event, weighed as a control would have weighed them.
 
-Splitting follows the SDE itself, so it finds routes that the control never takes.
+Its score is learned apart from the control, under strong noise that takes every route.
 """
 
 import math
@@ -10,21 +10,24 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.plain import Plain
 from rarecontrol.sampling.loop import Transition
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.splitting.learning import learn_score, pilot_size
 from rarecontrol.splitting.particles import Generation, branch
+from rarecontrol.splitting.steering import scores_in, steered_by
 from rarecontrol.support import seeds
 
 _LONGEST = 30_000
 # It aims at this many effective families, with at most this many times a pilot's particles.
-_FAMILIES, _MOST_PILOTS = 150, 6
+_FAMILIES, _MOST_PILOTS = 400, 4
+# Strong noise can leave the range of a user's table, which the run itself kept to.
+FAILURES = RuntimeError, ValueError, IndexError
 
 
 class Testimony(NamedTuple):
-    """For each particle that arrived."""
+    """A rough value, and a row for each particle that arrived."""
 
+    log_value: float
     ancestor: Tensor
     share: Tensor  # of the value
     log_weight: Tensor  # that the control gives its path
@@ -47,33 +50,36 @@ def testimony(control: Control) -> Testimony:
 
 def _follow(control: Control) -> Testimony:
     problem = control.problem
-    learned, few = learn_score(problem), pilot_size(problem)
-    paths = int(min(max(_FAMILIES * learned.rel_variance, few), _MOST_PILOTS * few))
+    learned, few = learn_score(problem, number=scores_in(control)), pilot_size(problem)
+    paths = int(min(max(_FAMILIES * learned.steered_variance, few), _MOST_PILOTS * few))
     log_ratio = problem.sde.x0.new_zeros(paths, 1)
-    log_thinning = problem.sde.x0.new_zeros(paths)  # the part of a weight that branching made
+    log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff
     ancestor = torch.arange(paths, device=problem.device)
     arrivals = []
 
     def weigh(move: Transition) -> None:
-        nonlocal log_ratio
-        ratios = control.log_ratios(move.step, move.drive)
-        log_ratio = log_ratio + torch.where(problem.alive(move.before)[:, None], ratios, 0.0)
+        nonlocal log_ratio, log_own
+        alive, ratios = problem.alive(move.before), control.log_ratios(move.step, move.drive)
+        log_ratio = log_ratio + torch.where(alive[:, None], ratios, 0.0)
+        log_own = log_own + torch.where(alive, move.proposal.log_ratio(move.step, move.drive), 0.0)
 
     def inherit(generation: Generation) -> None:
-        nonlocal log_ratio, log_thinning, ancestor
+        nonlocal log_ratio, log_own, ancestor
         arrived = ~generation.alive & (generation.log_worth > -math.inf)
         worth = generation.log_worth[arrived]
-        payoff = worth - log_thinning[arrived]
+        payoff = worth - log_own[arrived]
         arrivals.append(
             (ancestor[arrived], worth, payoff + control.whole_log_ratio(log_ratio[arrived]))
         )
         rows = torch.repeat_interleave(generation.copies)
-        log_thinning = (log_thinning + generation.log_factor)[rows]
+        log_own = (log_own + generation.log_factor)[rows]
         log_ratio, ancestor = log_ratio[rows], ancestor[rows]
 
     noise = Noise(problem, seeds.derive(0, "witness"))
-    promise = learned.promise(problem)
-    branch(Plain(problem), promise, paths, 1, noise, inherit, observer=weigh, exploring=True)
+    own, promise = steered_by(learned.score, problem), learned.promise(problem)
+    branch(own, promise, paths, 1, noise, inherit, observer=weigh, exploring=True)
     families, log_worth, log_weight = (torch.cat(part) for part in zip(*arrivals, strict=True))
+    log_value = float(log_worth.logsumexp(0)) - math.log(paths)
     # A control that is undefined on a path does not cover it.
-    return Testimony(families, log_worth.softmax(0), log_weight.nan_to_num(math.inf, math.inf))
+    log_weight = log_weight.nan_to_num(math.inf, math.inf)
+    return Testimony(log_value, families, log_worth.softmax(0), log_weight)

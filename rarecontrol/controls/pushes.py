@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control, Proposal
 from rarecontrol.controls.blend import Blend
-from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.routes import routes
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
@@ -18,8 +17,6 @@ from rarecontrol.problems.schemes.base import Step
 _MOST_PUSHES = 16
 # Routes that are this much rarer than the best, in logs, get no paths.
 _NEGLIGIBLE = 12.0
-# The share of the paths that guard. It can raise ρ by the factor 1/(1 − share) at most.
-GUARD_SHARE = 0.15
 
 
 class Push(Control):
@@ -45,24 +42,9 @@ class Push(Control):
 
 def pushes(problem: Problem) -> Blend:
     """It needs no second derivatives, so it serves corners too."""
-    return Blend(*_pushes(problem))
-
-
-def defended(control: Control) -> Control:
-    """What draws the paths of a control: for a defensive one on a tail, it and its guard."""
-    if not control.defensive or control.problem.constraint is None:
-        return control
-    try:
-        parts, shares = _pushes(control.problem)
-    except InstantonError:
-        return control
-    return Blend([control, *parts], [1 - GUARD_SHARE, *(GUARD_SHARE * s for s in shares)])
-
-
-def _pushes(problem: Problem) -> tuple[list[Control], list[float]]:
     found = routes(problem)[0][:_MOST_PUSHES]
     gaps = [(found[0].value - route.value) / problem.eps for route in found]
     # A route's mass is known only by its exponent, so the shares are flatter than that.
     sizes = [math.exp(-gap / 2) for gap in gaps if gap < _NEGLIGIBLE]
-    parts: list[Control] = [Push(problem, route.drive) for route in found[: len(sizes)]]
-    return parts, [size / sum(sizes) for size in sizes]
+    parts = [Push(problem, route.drive) for route in found[: len(sizes)]]
+    return Blend(parts, sizes)

@@ -1,0 +1,157 @@
+"""Runs of splitting under one score: on a chain or for the SDE, of a size or to a tolerance."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.stability import instability
+from rarecontrol.sampling.result import Result
+from rarecontrol.solving import continuum
+from rarecontrol.solving.coverage import check_coverage
+from rarecontrol.solving.verdict import EXTENSION, family_doubts, report
+from rarecontrol.splitting.families import Families, draw_families, worth_compiling
+from rarecontrol.splitting.grid import with_step
+from rarecontrol.splitting.learning import Learned
+from rarecontrol.splitting.particles import Promise
+from rarecontrol.splitting.steering import Steering
+from rarecontrol.support import ranks, seeds
+
+# Steered particles vary mostly by their last step, so a step this much shorter pays for itself.
+_FINER_IF_STEERED = 3
+# While extrapolation clearly moves log A by more than this, the step is halved.
+_LARGEST_CORRECTION = 0.05
+# On the way to a tolerance, each round has between these factors more particles.
+_LEAST_GROWTH, _MOST_GROWTH, _MOST_ROUNDS = 1.5, 4.0, 6
+
+
+class Population:
+    """All the families that have been drawn on one chain."""
+
+    def __init__(self, control: Control, promise: Promise) -> None:
+        self.control, self.promise = control, promise
+        self.families, self.seconds = Families(), 0.0
+
+    @property
+    def count(self) -> int:
+        return self.families.ancestors.count
+
+    def draw(self, paths: int, seed: int, compile: bool) -> None:
+        started = time.perf_counter()
+        families, self.trail = draw_families(self.control, self.promise, paths, seed, compile)
+        self.families += families
+        self.seconds += time.perf_counter() - started
+
+    def result(self) -> Result:
+        problem, weights = self.control.problem, self.families.ancestors
+        steps = weights.total_length / weights.count / problem.dt
+        unstable = instability(problem, self.trail, steps)
+        reasons = (unstable,) if unstable else tuple(family_doubts(weights))
+        checked = (f"the spread of {self.families.batches.count} independent batches",)
+        result = report(problem, weights, self.seconds, reasons, checked, stable=not unstable)
+        stderr = max(result.log_stderr, self.families.log_stderr)
+        return replace(result, log_stderr=stderr, method="splitting", control=self.control)
+
+    def witnessed(self, result: Result, recovery: float = 0.0) -> Result:
+        """Steering can lose a route. Resampling finds it again only if its weights are within
+        exp(`recovery`) of the largest that so many paths could show."""
+        weights = self.families.ancestors
+        if not result.stable:
+            return result
+        reach = weights.log_mean + math.log(weights.count) + recovery
+        coverage = check_coverage(self.control, weights, reach)
+        reasons = (*result.reasons, *coverage.reasons)
+        checked = (*result.checked, *coverage.checked)
+        return replace(result, reliable=not reasons, reasons=reasons, checked=checked)
+
+
+class Splitter:
+    """Particles branch on the learned score, or else both follow and branch on `steering`."""
+
+    def __init__(self, learned: Learned, steering: Steering | None = None) -> None:
+        self.learned, self.steering = learned, steering
+
+    def population(self, problem: Problem) -> Population:
+        grid = self._grid(problem) if not problem.has_grid else problem
+        if self.steering is None:
+            return Population(Plain(grid), self.learned.promise(grid))
+        control = self.steering.on(grid)
+        return Population(control, control.log_promise)
+
+    def of_size(self, problem: Problem, paths: int, seed: int, compile: bool | None) -> Result:
+        def run(grid: Problem, paths: int, seed: int) -> Result:
+            population = self.population(grid)
+            fast = self._compiles(population, paths) if compile is None else compile
+            population.draw(paths, seed, fast)
+            return population.result()
+
+        return self._answer(problem, run, paths, seed, _LARGEST_CORRECTION)
+
+    def to_tolerance(
+        self,
+        problem: Problem,
+        rtol: float,
+        paths: float,
+        seed: int,
+        seconds: float,
+        witnessed: bool = True,
+    ) -> Result:
+        """From `paths` particles on. Outliers stay in the sample, so they cannot be waited out."""
+        deadline, populations = time.monotonic() + seconds, dict[float | None, Population]()
+
+        def affordable(population: Population) -> float:
+            return 0.5 * ranks.agree((deadline - time.monotonic()) / population.seconds)
+
+        def run(grid: Problem, paths: int, seed: int) -> Result:
+            population = populations.setdefault(grid.dt, self.population(grid))
+            wanted = paths
+            while population.count < wanted:
+                more = wanted - population.count
+                if population.count and affordable(population) * population.count < more:
+                    break
+                fast = self._compiles(population, more)
+                population.draw(more, seeds.derive(seed, population.count), fast)
+                if wanted < EXTENSION * paths and family_doubts(population.families.ancestors):
+                    wanted *= 2
+            return population.result()
+
+        for _ in range(_MOST_ROUNDS):
+            result = self._answer(problem, run, math.ceil(paths), seed, rtol)
+            finest = populations[result.dt]
+            growth = min(max(1.2 * (result.log_stderr / rtol) ** 2, _LEAST_GROWTH), _MOST_GROWTH)
+            if not result.reliable or result.log_stderr <= rtol or affordable(finest) < growth - 1:
+                break
+            paths = growth * finest.count
+        result = replace(result, seconds=sum(each.seconds for each in populations.values()))
+        return finest.witnessed(result) if witnessed else result
+
+    def pilot(self, problem: Problem, paths: int, seed: int) -> Result:
+        population = self.population(self._grid(problem))
+        population.draw(paths, seed, compile=False)
+        return population.result()
+
+    def _grid(self, problem: Problem) -> Problem:
+        if not problem.continuous:
+            return problem
+        dt = self.learned.dt / (1 if self.steering is None else _FINER_IF_STEERED)
+        return with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
+
+    def _compiles(self, population: Population, paths: int) -> bool:
+        return worth_compiling(
+            population.control.problem, paths, self.learned.longest, self.learned.mean
+        )
+
+    def _answer(
+        self,
+        problem: Problem,
+        run: Callable[[Problem, int, int], Result],
+        paths: int,
+        seed: int,
+        correction: float,
+    ) -> Result:
+        if not problem.continuous:
+            return run(problem, paths, seed)
+        return continuum.from_two_chains(self._grid(problem), run, paths, seed, correction)

@@ -1,0 +1,62 @@
+"""Learned scores as a control. It is rough, but it has seen every route."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from rarecontrol.controls.base import Control, Outlook, Potential
+from rarecontrol.controls.plain import Plain
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
+from rarecontrol.splitting.score import Score
+from rarecontrol.support.calculus import value_and_gradient
+
+
+class Steering(Potential):
+    """exp(g/ε) is the mean of the scores' promises, so a route that one of them knows is taken."""
+
+    kind = "score"
+    on_grid = False
+
+    def __init__(self, problem: Problem, scores: Sequence[Score]) -> None:
+        super().__init__(problem)
+        self.scores, self.cost = nn.ModuleList(scores), 10.0 * len(scores)
+
+    def outlook(self, step: Step) -> Outlook:
+        # The drive acts in the middle of the step, on the state that the drift has moved.
+        batch = step.y.shape[:-1]
+        t = (step.t + 0.5 * step.dt).expand(batch).flatten()
+        value, slope = value_and_gradient(lambda y: self._at(t, y), step.y.flatten(0, -2))
+        return Outlook(value.view(batch), slope.nan_to_num(0, 0, 0).view_as(step.y), None)
+
+    def value(self, k: int, x: Tensor) -> Tensor:
+        problem, index = self.problem, self.problem.index(k)
+        return self._at(problem.stepper.time(index, x), problem.position(index, x))
+
+    def _at(self, t: Tensor, position: Tensor) -> Tensor:
+        values, eps = [score(t, position) for score in self.scores], self.problem.eps
+        if len(values) == 1:
+            return values[0]
+        return eps * ((torch.stack(values) / eps).logsumexp(0) - math.log(len(values)))
+
+    def describe(self) -> dict[str, Any]:
+        return {"scores": [score.describe() for score in self.scores]}  # type: ignore[operator]
+
+    @classmethod
+    def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
+        return cls(problem, [Score.restore(problem, score) for score in saved["scores"]])
+
+
+def steered_by(score: Score | None, problem: Problem) -> Control:
+    """A user's coordinate need have no slope, so it does not steer."""
+    if score is None or score.coordinate is not None:
+        return Plain(problem)
+    return Steering(problem, [score])
+
+
+def scores_in(control: Control) -> int:
+    """How many of its problem's series of scores a control has used up."""
+    return sum(isinstance(part, Score) for part in control.modules())
