@@ -33,7 +33,7 @@ _HEATING, _MOST_HEATINGS, _PATIENCE = 3.0, 24, 3
 # Each stage aims to make the event rarer by this much in logs, or by this share of the rarity.
 _RARER, _RARER_SHARE = 2.0, 0.25
 _LEAST_COOLING, _MOST_COOLING = 1.1, 1.5
-_FINAL_STAGES, _SWEEPS = 4, 3
+_FINAL_STAGES, _SWEEPS, _MOST_REFINEMENT = 4, 3, 3
 # A stage with fewer effective ancestors than this is run again, up to this often.
 _ENOUGH_ANCESTORS, _MOST_REPEATS = 4.0, 2
 # In many dimensions a free network learns by heart the directions that a few families chanced on.
@@ -126,7 +126,7 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
             if len(finals) == _FINAL_STAGES or not stage.weights.hits:
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
-        dt = min(resolving_step(problem, *stage.tree.visited()), 2 * stage.tree.quickest_gain())
+        dt = _following(resolving_step(problem, *stage.tree.visited()), stage, eps > problem.eps)
         stage = _explore(problem.with_eps(eps), dt, score, seeds.derive(seed, number), steered=True)
     unsteered = _explore(problem, stage.tree.problem.dt, score.requires_grad_(False), seed)
     return _conclude(problem, score, unsteered, finals or [stage])
@@ -152,6 +152,12 @@ def _cooled(stage: _Stage, hotter: _Stage | None) -> float:
         growth = (stage.rarity - hotter.rarity) / (1 - stage.eps / hotter.eps)
     cooling = 1 + max(_RARER, _RARER_SHARE * stage.rarity) / max(growth, 1e-9)
     return stage.eps / min(max(cooling, _LEAST_COOLING), _MOST_COOLING)
+
+
+def _following(dt: float, stage: _Stage, rough: bool) -> float:
+    """A step that follows the promise too. At a horizon no step does, so there is a limit."""
+    gain = stage.tree.quickest_gain() * (2 if rough else 1)
+    return min(dt, max(gain, dt / _MOST_REFINEMENT))
 
 
 def _fit(score: Score, stage: _Stage, seed: int) -> None:
@@ -189,7 +195,7 @@ def _conclude(
 ) -> Learned:
     (weights, tree), last = unsteered, finals[-1]
     rarity = last.rarity if last.weights.hits else 0.0
-    dt = min(resolving_step(problem, *tree.visited(), rarity), tree.quickest_gain())
+    dt = _following(resolving_step(problem, *tree.visited(), rarity), unsteered, rough=False)
     variance = statistics.median(stage.weights.rel_error**2 for stage in finals)
     longest = problem.horizon or _STRAGGLING * tree.nodes[-1].k * tree.problem.dt
     return Learned(score, variance, dt, longest, weights.total_length / weights.count)

@@ -15,6 +15,7 @@ _LARGEST_DROP = 4.0
 # Of what a generation hands back, this share is the score's own guess (1 − λ of TD learning).
 _TRUST = 0.02
 _MOST_ROWS = 60_000
+_FEW_OF_ALL, _FEW_A_FAMILY = 0.01, 0.15
 
 
 class _Node(NamedTuple):
@@ -78,7 +79,8 @@ class Tree:
         return torch.cat(columns[::-1])[self._rows()]
 
     def quickest_gain(self) -> float:
-        """The time in which one particle in a hundred makes a large gain in promise."""
+        """The time in which a few particles make a large gain in promise. Long waits in a well
+        must not hide the climb, so they are few for each family too."""
         rates = []
         for parent, child in zip(self.nodes, self.nodes[1:], strict=False):
             before = (parent.log_worth - parent.log_weight).repeat_interleave(parent.copies)
@@ -86,5 +88,6 @@ class Tree:
             gain = gain[gain.isfinite()]
             rates.append(gain / math.sqrt((child.k - parent.k) * self.problem.dt))
         pooled = torch.cat([self.problem.sde.x0.new_zeros(1), *rates])
-        rate = float(pooled.kthvalue(math.ceil(0.99 * len(pooled))).values)
+        few = min(_FEW_OF_ALL * len(pooled), _FEW_A_FAMILY * len(self.nodes[0].alive))
+        rate = float(pooled.kthvalue(len(pooled) - int(few)).values)
         return (LARGE_GAIN / rate) ** 2 if rate > 0 else math.inf

@@ -51,7 +51,7 @@ def testimony(control: Control) -> Testimony:
 def _follow(control: Control) -> Testimony:
     problem = control.problem
     learned, few = learn_score(problem, number=scores_in(control)), pilot_size(problem)
-    paths = int(min(max(_FAMILIES * learned.steered_variance, few), _MOST_PILOTS * few))
+    paths = int(min(max(_FAMILIES * learned.steered_variance, few / 2), _MOST_PILOTS * few))
     log_ratio = problem.sde.x0.new_zeros(paths, 1)
     log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff
     ancestor = torch.arange(paths, device=problem.device)

@@ -1,0 +1,128 @@
+"""Splitting with its default score on first passages, and beside subset simulation.
+
+python experiments/splitting.py passage [NAME ...]
+python experiments/splitting.py routes [--jobs 2]
+python experiments/splitting.py subset [--seeds 12]     (needs the benchmark extra)
+
+A miss is in standard errors, with the reference's own allowance added to one.
+"""
+
+import argparse
+import math
+import statistics
+import time
+import warnings
+
+import numpy as np
+import torch
+from passage import PASSAGE, duffing, three_holes, two_wells
+from shared import in_parallel, print_heading, print_row
+
+import rarecontrol as rc
+
+# Starting particles that give about 4%.
+PATHS = {
+    "duffing": 50_000,
+    "three_holes": 100_000,
+    "ball": 150_000,
+    "two_wells": 200_000,
+    "oscillator": 100_000,
+}
+# Each chain's step, and its value from a transfer operator on a grid.
+CHAINS = {"duffing": (duffing, 0.005, 2.31e-3), "three_holes": (three_holes, 0.01, 1.762e-5)}
+SUBSET_DT, SUBSET_PATHS = 0.01, 10_000
+
+
+def miss(result, log_value, allowance=0.0):
+    return (result.log_value - log_value) / math.hypot(result.log_stderr, allowance)
+
+
+def passage(options):
+    print_heading("problem", "particles", "value", "error", "miss", "reliable", "seconds")
+    for name in options.names or PASSAGE:
+        build, log_value, allowance = PASSAGE[name]
+        started = time.perf_counter()
+        result = rc.split(build(), paths=PATHS[name])
+        figures = result.value, f"{result.log_stderr:.1%}", miss(result, log_value, allowance)
+        print_row(name, PATHS[name], *figures, result.reliable, time.perf_counter() - started)
+
+
+def on_two_routes(name, seeds):
+    """One problem object serves all seeds, since its scores do not depend on them."""
+    warnings.simplefilter("ignore")
+    build, dt, value = CHAINS[name]
+    problem, rows = build(dt), []
+    for seed in range(seeds):
+        solved = rc.solve(problem, rtol=0.02, seed=seed)
+        trained = rc.estimate(problem, rc.train(problem, seconds=40, seed=seed), 10_000, seed)
+        for label, result in ((f"solve ({solved.method})", solved), ("trained", trained)):
+            error = f"{result.log_stderr:.1%}"
+            figures = result.value, error, miss(result, math.log(value)), result.reliable
+            rows.append((name, seed, label, *figures))
+    return rows
+
+
+def routes(options):
+    print_heading("problem", "seed", "run", "value", "error", "miss", "reliable")
+    cases = [(name, options.seeds or 5) for name in options.names or CHAINS]
+    for rows in in_parallel(on_two_routes, cases, options.jobs):
+        for row in rows:
+            print_row(*row)
+
+
+def subset_simulation(seed):
+    """OpenTURNS on two_wells: the closest approach of Euler's chain, by its normal increments."""
+    import openturns as ot
+
+    steps = round(2.0 / SUBSET_DT)
+
+    def closest(sample):
+        kicks = math.sqrt(0.1 * SUBSET_DT) * np.asarray(sample).reshape(-1, steps, 2)
+        x, y, least = np.full(len(kicks), -1.0), np.zeros(len(kicks)), np.inf
+        for kick in np.ascontiguousarray(kicks.transpose(1, 2, 0)):
+            x, y = x + SUBSET_DT * (x - x * x * x) + kick[0], y - 2 * SUBSET_DT * y + kick[1]
+            least = np.minimum(least, (x - 1) ** 2 + y**2)
+        return np.sqrt(least)[:, None]
+
+    ot.RandomGenerator.SetSeed(seed)
+    model = ot.PythonFunction(2 * steps, 1, func_sample=closest)
+    output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(2 * steps)))
+    algorithm = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Less(), 0.11476))
+    algorithm.setBlockSize(SUBSET_PATHS // 10)
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate()
+
+
+def own_splitting(seed):
+    """A new problem each time, so that every run pays for learning its score."""
+    return rc.split(two_wells(SUBSET_DT), paths=PATHS["two_wells"], seed=seed).value
+
+
+def subset(options):
+    torch.set_num_threads(1)
+    print_heading("method", "mean", "spread over seeds", "seconds a run", "spread² × seconds")
+    costs = []
+    for name, run in (("subset simulation", subset_simulation), ("rc.split", own_splitting)):
+        started, seeds = time.perf_counter(), options.seeds or 12
+        values = [run(seed) for seed in range(seeds)]
+        seconds = (time.perf_counter() - started) / seeds
+        spread = statistics.stdev(values) / statistics.mean(values)
+        costs.append(spread**2 * seconds)
+        print_row(name, statistics.mean(values), f"{spread:.1%}", seconds, costs[-1])
+    print(f"\nrc.split reaches its error {costs[0] / costs[1]:.1f} times sooner.")
+
+
+def main():
+    studies = {study.__name__: study for study in (passage, routes, subset)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--seeds", type=int)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    studies[options.study](options)
+
+
+if __name__ == "__main__":
+    main()
