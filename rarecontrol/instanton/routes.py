@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.corners import into_corners
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.search import AFFORDABLE, findings, searched
 from rarecontrol.problems.base import Problem
@@ -66,7 +67,8 @@ def routes(problem: Problem) -> tuple[list[Route], bool]:
             raise InstantonError("the problem is too large")
         coarse = problem.with_dt(problem.steps * problem.dt / min(most, _COARSE_STEPS))
     found = findings(coarse)
-    every = [Route(lead.states, lead.drive, None, lead.value) for lead in found.leads]
+    leads = coarse.remember("leads", lambda: into_corners(coarse, found.leads))
+    every = [Route(lead.states, lead.drive, None, lead.value) for lead in leads]
     for path in found.instantons:
         gains, stiffness = (path.gains, path.stiffness) if path.regular else (None, None)
         every.append(Route(path.states, path.drive, gains, path.value, stiffness, path.in_family))
