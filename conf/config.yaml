@@ -9,7 +9,8 @@ defaults:
 
 problem_file: null      # your own problem's YAML; problem=path/to/file.yaml sets it
 eps: null               # a number or a list; null takes the problem's own
-methods: null           # null is [naive, g1, g2, neural], or [naive, neural] where paths stop
+methods: null           # null is [naive, g1, g2, neural], or [naive, neural] where paths stop;
+                        # also splitting, solve and any name under controls
 paths: 100000
 seed: 0
 loss: hjb

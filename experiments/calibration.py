@@ -15,6 +15,7 @@ from shared import in_parallel, print_heading, print_row
 import rarecontrol as rc
 from rarecontrol.controls.custom import as_control
 from rarecontrol.sampling.sampler import Sampler
+from rarecontrol.solving.guards import defended
 from rarecontrol.solving.verdict import judge
 
 NOISE_STRENGTHS = {
@@ -41,7 +42,7 @@ ENOUGH_RUNS = 30
 
 def cell(problem, control, truth, paths, seeds):
     """The number of runs called reliable, and of those whose interval holds the truth."""
-    control = as_control(problem, control)
+    control = defended(as_control(problem, control))
     sampler, reliable, covered = Sampler(control, compile=True), 0, 0
     for seed in range(seeds):
         try:

@@ -2,6 +2,7 @@
 
 python experiments/splitting.py passage [NAME ...]
 python experiments/splitting.py routes [--jobs 2]
+python experiments/splitting.py chain
 python experiments/splitting.py subset [--seeds 12]     (needs the benchmark extra)
 
 A miss is in standard errors, with the reference's own allowance added to one.
@@ -23,13 +24,16 @@ import rarecontrol as rc
 # Starting particles that give about 4%.
 PATHS = {
     "duffing": 50_000,
-    "three_holes": 100_000,
+    "three_holes": 40_000,
     "ball": 150_000,
     "two_wells": 200_000,
     "oscillator": 100_000,
 }
-# Each chain's step, and its value from a transfer operator on a grid.
-CHAINS = {"duffing": (duffing, 0.005, 2.31e-3), "three_holes": (three_holes, 0.01, 1.762e-5)}
+# Each chain's step, its value and the allowance. Duffing's comes from the study `chain`.
+CHAINS = {
+    "duffing": (duffing, 0.005, 2.193e-3, 0.0044),
+    "three_holes": (three_holes, 0.01, 1.762e-5, 0.004),
+}
 SUBSET_DT, SUBSET_PATHS = 0.01, 10_000
 
 
@@ -50,14 +54,14 @@ def passage(options):
 def on_two_routes(name, seeds):
     """One problem object serves all seeds, since its scores do not depend on them."""
     warnings.simplefilter("ignore")
-    build, dt, value = CHAINS[name]
+    build, dt, value, allowance = CHAINS[name]
     problem, rows = build(dt), []
     for seed in range(seeds):
         solved = rc.solve(problem, rtol=0.02, seed=seed)
         trained = rc.estimate(problem, rc.train(problem, seconds=40, seed=seed), 10_000, seed)
         for label, result in ((f"solve ({solved.method})", solved), ("trained", trained)):
             error = f"{result.log_stderr:.1%}"
-            figures = result.value, error, miss(result, math.log(value)), result.reliable
+            figures = result.value, error, miss(result, math.log(value), allowance), result.reliable
             rows.append((name, seed, label, *figures))
     return rows
 
@@ -68,6 +72,41 @@ def routes(options):
     for rows in in_parallel(on_two_routes, cases, options.jobs):
         for row in rows:
             print_row(*row)
+
+
+def duffing_in_numpy(seed, paths=20_000, rounds=60_000, dt=0.005, eps=0.05):
+    """Paths that start, and their arrivals without and with crossings between the steps.
+
+    Each path that ends makes way for a new one. The last ones are followed to their end.
+    """
+    random, start = np.random.default_rng(seed), [[-0.598035], [0.009573], [1.0], [np.inf]]
+    state, started, arrived = np.repeat(start, paths, 1), paths, np.zeros(2)
+    while state.size:
+        x, p, untouched, before = state
+        kick = math.sqrt(eps * dt) * random.standard_normal(len(x))
+        x[:], p[:] = x + dt * p, p + dt * (x - x * x * x - p / 2) + kick
+        height = 1 - (np.abs(x) - 1) ** 2 / 0.09 - p * p / 0.16
+        # An early touch of the target is left out: nearly all such paths arrive anyway.
+        distance = np.maximum(-height, 1e-30) * 0.08 / np.abs(p)
+        near = np.flatnonzero((before * distance < 20 * eps * dt) & (x < 0))
+        untouched[near] *= -np.expm1(-2 * before[near] * distance[near] / (eps * dt))
+        before[:] = distance
+        ended, rounds = np.flatnonzero(height >= 0), rounds - 1
+        won = ended[x[ended] > 0]
+        arrived += len(won), untouched[won].sum()
+        if rounds > 0:
+            state[:, ended], started = start, started + len(ended)
+        else:
+            state = np.delete(state, ended, 1)
+    return np.array([started, *arrived])
+
+
+def chain(options):
+    cases = [(seed,) for seed in range(options.seeds or 4)]
+    paths, *arrivals = sum(in_parallel(duffing_in_numpy, cases, options.jobs))
+    print_heading("crossings between steps", "value", "error")
+    for label, count in zip(("ignored", "counted"), arrivals, strict=True):
+        print_row(label, f"{count / paths:.4g}", f"{count**-0.5:.2%}")
 
 
 def subset_simulation(seed):
@@ -114,7 +153,7 @@ def subset(options):
 
 
 def main():
-    studies = {study.__name__: study for study in (passage, routes, subset)}
+    studies = {study.__name__: study for study in (passage, routes, chain, subset)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("names", nargs="*")

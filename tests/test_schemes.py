@@ -73,11 +73,11 @@ def test_strang_reads_state_dependent_noise_as_ito_does():
     assert_matches(result, norm.logsf(4.25))
 
 
-def test_a_push_that_feeds_on_sigma_is_cut_and_what_it_loses_is_seen():
+def test_a_push_that_feeds_on_sigma_is_cut_and_its_heavy_tail_is_seen():
     problem = field.growth(0.02, scheme="strang")
     for seed in range(4):
         result = rc.estimate(problem, rc.mixture(problem), 2000, seed)
-        assert not result.reliable and "misses about" in result.reasons[-1]
+        assert not result.reliable and "heavy tail" in result.reasons[0]
 
 
 def by_quadrature(problem):

@@ -14,6 +14,8 @@ from rarecontrol.problems.schemes.base import Step
 from rarecontrol.splitting.score import Score
 from rarecontrol.support.calculus import value_and_gradient
 
+_LAST_STEPS = 4
+
 
 class Steering(Potential):
     """exp(g/ε) is the mean of the scores' promises, so a route that one of them knows is taken."""
@@ -26,9 +28,12 @@ class Steering(Potential):
         self.scores, self.cost = nn.ModuleList(scores), 10.0 * len(scores)
 
     def outlook(self, step: Step) -> Outlook:
-        # The drive acts in the middle of the step, on the state that the drift has moved.
-        batch = step.y.shape[:-1]
-        t = (step.t + 0.5 * step.dt).expand(batch).flatten()
+        # The drive acts in the middle of the step, on the state that the drift has moved. But all
+        # of the step's noise is still to come, and near a horizon that matters more.
+        batch, delay = step.y.shape[:-1], 0.5 * step.dt
+        if horizon := self.problem.horizon:
+            delay = delay * (1 - _LAST_STEPS * step.dt / (horizon - step.t)).clamp(0, 1)
+        t = (step.t + delay).expand(batch).flatten()
         value, slope = value_and_gradient(lambda y: self._at(t, y), step.y.flatten(0, -2))
         return Outlook(value.view(batch), slope.nan_to_num(0, 0, 0).view_as(step.y), None)
 

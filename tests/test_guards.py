@@ -1,0 +1,175 @@
+"""Proposals that keep every part of an event, and a verdict that fails closed."""
+
+import math
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+import torch
+from conftest import assert_matches, small_problem
+from drawn import draw
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+import rarecontrol as rc
+from rarecontrol.controls.blend import Blend
+from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.pushes import Push
+from rarecontrol.instanton.routes import routes
+from rarecontrol.problems.base import Outcome
+from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving import coverage
+from rarecontrol.solving.guards import defended
+from rarecontrol.solving.pilots import against_evidence
+from rarecontrol.solving.verdict import doubts
+
+
+def brownian(d=1, eps=1.0):
+    return rc.SDE(lambda t, x: 0 * x, 1.0, [0.0] * d, eps)
+
+
+def test_a_level_that_bends_across_its_boundary_loses_nothing():
+    sde = rc.SDE(lambda t, x: -x, 2**0.5, [0.0], 1.0)
+    problem = rc.TailProbability(sde, lambda x: (x[..., 0] - 5) * (x[..., 0] + 5.1), 2.0, 0.04)
+    spread = math.sqrt(0.08 * sum(0.96 ** (2 * k) for k in range(50)))
+    for seed in range(3):
+        result = rc.estimate(problem, rc.mixture(problem), 8000, seed)
+        assert result.reliable and result.log_stderr < 0.03
+        assert_matches(result, math.log(norm.sf(5 / spread) + norm.sf(5.1 / spread)), sigmas=3)
+
+
+def test_a_curved_event_loses_nothing():
+    eps = 1 / (0.05 * sum(0.95 ** (2 * k) for k in range(20)))
+    sde = rc.SDE(lambda t, x: -x, 1.0, [0.0] * 3, eps)
+    problem = rc.TailProbability(
+        sde, lambda x: x[..., 0] - x[..., 1:].square().sum(-1) - 3.5, 1, 0.05
+    )
+    # The squares sum to an exponential variable of mean 2.
+    value = norm.sf(3.5) - math.exp(3.5 / 2 + 1 / 8) * norm.sf(4)
+    result = rc.estimate(problem, rc.mixture(problem), 10_000)
+    assert result.log_stderr < 0.06
+    assert_matches(result, math.log(value), sigmas=3)
+
+
+@pytest.mark.parametrize("written", [lambda h: h, lambda h: 1e3 * (h / 2).tanh()])
+def test_a_corner_is_found_however_its_level_is_written(written):
+    edges = torch.tensor([2.0, 3.0, 3.5])
+    problem = rc.TailProbability(brownian(3), lambda x: written((x - edges).amin(-1)), 1.0, 0.1)
+    with torch.no_grad():
+        assert routes(problem)[0][0].value == pytest.approx(-0.5 * float(edges @ edges), rel=0.03)
+    result = rc.solve(problem, rtol=0.04)
+    assert result.reliable
+    assert_matches(result, norm.logsf(edges).sum())
+
+
+def two_pushes(problem, share):
+    steady = torch.ones(problem.steps, 1, dtype=torch.float64)
+    return Blend([Push(problem, 3 * steady), Push(problem, -4 * steady)], [share, 1 - share])
+
+
+TWO_SIDED = rc.TailProbability(brownian(), lambda x: (x[..., 0] + 0.2).abs() - 3.4, 1.0, 0.25)
+
+
+@given(st.floats(0.1, 0.9), st.integers(0, 1000))
+def test_a_blend_is_unbiased_whatever_its_shares(share, seed):
+    result = rc.estimate(TWO_SIDED, two_pushes(TWO_SIDED, share), 5000, seed)
+    assert_matches(result, math.log(norm.sf(3.2) + norm.sf(3.6)))
+
+
+def test_a_saved_blend_draws_the_same_paths(tmp_path):
+    blend = two_pushes(TWO_SIDED, 0.3)
+    blend.save(tmp_path / "blend.pt")
+    loaded = rc.load(tmp_path / "blend.pt", TWO_SIDED)
+    first, second = (rc.estimate(TWO_SIDED, control, 1000) for control in (blend, loaded))
+    assert second.log_value == pytest.approx(first.log_value, abs=1e-12)
+
+
+def test_pareto_weights_with_infinite_variance_are_flagged():
+    control, random, flagged = Plain(small_problem()), torch.Generator().manual_seed(0), 0
+    for _ in range(200):
+        sizes = -0.6 * torch.rand(4096, generator=random, dtype=torch.float64).log()
+        flagged += bool(doubts(control, Weights.of(Outcome(sizes))))
+    assert flagged >= 190
+
+
+def test_a_flat_level_does_not_hide_a_route():
+    """The second half-space shows in the level only right beside its edge."""
+
+    def level(x):
+        return torch.maximum(1e-2 * (x[..., 0] - 4), 1e2 * (x[..., 1] - 4.1))
+
+    problem = rc.TailProbability(brownian(2), level, 1.0, 0.1)
+    assert not rc.estimate(problem, lambda x: 4 * x[..., 0], 10_000).reliable
+    result = rc.estimate(problem, rc.mixture(problem), 10_000)
+    assert result.reliable and "routes" in result.checked[0]
+    assert_matches(result, math.log(norm.sf(4) + norm.sf(4.1)))
+
+
+def test_a_check_that_cannot_run_is_no_pass(monkeypatch):
+    problem = rc.ExitProbability(brownian(2), lambda x: x[..., 0] - 1.5, 1.0, 0.05)
+    passed = rc.estimate(problem, lambda x: 1.5 * x[..., 0], 5000)
+    assert passed.reliable and "splitting" in str(passed)
+
+    def broken(control):
+        raise IndexError("outside the table")
+
+    monkeypatch.setattr(coverage, "testimony", broken)
+    failed = rc.estimate(problem, lambda x: 1.5 * x[..., 0], 5000)
+    assert failed.log_value == passed.log_value
+    assert not failed.reliable and "outside the table" in failed.reasons[0]
+
+
+def test_an_earlier_run_can_prove_a_value_low_but_not_high():
+    result = rc.estimate(TWO_SIDED, two_pushes(TWO_SIDED, 0.5), 10_000)
+    above, below = (replace(result, log_value=result.log_value + gap) for gap in (0.5, -0.5))
+    assert not against_evidence(result, [above]).reliable
+    assert against_evidence(result, [below]).reliable
+
+
+def test_a_score_guards_a_network_that_knows_one_route(tmp_path):
+    """Out of a quadrant, whose top is a little farther than its right side."""
+    edges = torch.tensor([3.5, 3.7])
+    problem = rc.ExitProbability(brownian(2), lambda x: (x - edges).amax(-1), 1.0, 0.05)
+    whole = math.log(2 * norm.sf(edges).sum())
+    one_sided = rc.potential(problem, lambda x: 3.5 * x[..., 0])
+    one_sided.defensive = True
+    with torch.no_grad():
+        assert isinstance(defended(one_sided), Blend)
+    guarded = rc.estimate(problem, one_sided, 40_000)
+    assert guarded.reliable and guarded.log_stderr < 0.03
+    assert_matches(guarded, whole)
+
+    solved = rc.solve(problem, rtol=0.03)
+    assert solved.reliable and solved.method == "splitting"
+    assert_matches(solved, whole)
+    assert abs(solved.time_step.error) < 4 * solved.time_step.stderr < 0.3
+    solved.control.save(tmp_path / "score.pt")
+    loaded = rc.load(tmp_path / "score.pt", problem)
+    point = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
+    assert torch.equal(loaded.value(3, point), solved.control.value(3, point))
+
+
+def test_ranks_with_different_problems_are_refused(tmp_path):
+    script = f"""
+import sys, torch.distributed, rarecontrol as rc
+rank = int(sys.argv[1])
+torch.distributed.init_process_group("gloo", "file://{tmp_path}/store", rank=rank, world_size=2)
+sde = rc.SDE(lambda t, x: -(1 + rank) * x, 1.0, [0.0], 1.0)
+rc.estimate(rc.TailProbability(sde, lambda x: x[..., 0] - 1, 1.0, 0.1), paths=1000)
+"""
+    ranks = [
+        subprocess.Popen([sys.executable, "-c", script, rank], stderr=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    for rank in ranks:
+        assert "different problems" in rank.communicate(timeout=120)[1]
+
+
+@pytest.mark.parametrize("seed", [2, 3, 5, 7, 11, 13])
+def test_drawn_problems_are_solved(seed):
+    _, problem, log_value = draw(seed)
+    result = rc.solve(problem, rtol=0.04)
+    assert result.reliable and result.checked
+    assert_matches(result, log_value, slack=1e-5)
