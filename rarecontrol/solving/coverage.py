@@ -13,7 +13,6 @@ from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.probes import LUCKY_PROBES, Gap, beyond, missed_routes
-from rarecontrol.splitting.steering import scores_in
 from rarecontrol.splitting.witness import FAILURES, testimony
 
 # With fewer effective families, a route of a tenth of the value could pass unseen.
@@ -39,9 +38,6 @@ def check_coverage(control: Control, weights: Weights, reach: float | None = Non
     if problem.time_rate or (isinstance(control, Plain) and problem.is_probability):
         return Coverage(checked=("nothing else, since untilted paths miss no route",))
     reach = float(weights.largest[-1]) if reach is None else reach
-    if scores_in(control) and problem.stops_early:
-        # A score has seen more exits than the probes' straight pushes would find.
-        return _check_by_splitting(control, weights, reach)
     probed, settled = Coverage(), False
     with suppress(InstantonError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -49,7 +45,7 @@ def check_coverage(control: Control, weights: Weights, reach: float | None = Non
             gaps, settled = missed_routes(control, weights, reach)
         except UnboundedError:
             return Coverage(("The action has no maximum, so the true expectation is infinite.",))
-        probed = _weigh_gaps(problem, gaps, weights)
+        probed = _weigh_gaps(problem, gaps, weights) if gaps else probed
     if probed.reasons or settled:
         return probed
     split = _check_by_splitting(control, weights, reach)

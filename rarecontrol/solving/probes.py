@@ -12,6 +12,7 @@ from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.sampling.sampler import work
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.splitting.steering import scores_in
 
 # Probes around each route: as many as this work allows, between these counts.
 _PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 1e6, 64, 1024
@@ -37,6 +38,8 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
     """A gap for each route, and whether there can be no other routes."""
     problem = control.problem
     if isinstance(problem, StoppedProblem):
+        if scores_in(control):
+            return [], False  # a score has seen more exits than straight pushes would find
         return _missed_exits(control, problem, weights), exits_are_plain(problem)
     probes, complete = control.remember("probes", lambda: _probe(control))
     gaps = [
@@ -48,7 +51,7 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
 
 def exits_are_plain(problem: Problem) -> bool:
     """Straight pushes find both exits of an interval, but no route that winds or waits."""
-    return problem.stops_early and problem.sde.dimension == 1 and is_autonomous(problem)
+    return problem.constraint is None and problem.sde.dimension == 1 and is_autonomous(problem)
 
 
 def beyond(reach: float, log_weights: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Steering(Potential):
     def outlook(self, step: Step) -> Outlook:
         # The drive acts in the middle of the step, on the state that the drift has moved. But all
         # of the step's noise is still to come, and near a horizon that matters more.
-        batch, delay = step.y.shape[:-1], 0.5 * step.dt
+        batch, delay = step.y.shape[:-1], torch.full_like(step.t, 0.5 * step.dt)
         if horizon := self.problem.horizon:
             delay = delay * (1 - _LAST_STEPS * step.dt / (horizon - step.t)).clamp(0, 1)
         t = (step.t + delay).expand(batch).flatten()
