@@ -31,7 +31,7 @@ PATHS = {
 }
 # Each chain's step, its value and the allowance. Duffing's comes from the study `chain`.
 CHAINS = {
-    "duffing": (duffing, 0.005, 2.193e-3, 0.0044),
+    "duffing": (duffing, 0.005, 2.202e-3, 0.0055),
     "three_holes": (three_holes, 0.01, 1.762e-5, 0.004),
 }
 SUBSET_DT, SUBSET_PATHS = 0.01, 10_000

@@ -73,11 +73,11 @@ def test_strang_reads_state_dependent_noise_as_ito_does():
     assert_matches(result, norm.logsf(4.25))
 
 
-def test_a_push_that_feeds_on_sigma_is_cut_and_its_heavy_tail_is_seen():
+def test_a_push_that_feeds_on_sigma_is_cut_and_the_guard_keeps_what_it_loses():
     problem = field.growth(0.02, scheme="strang")
     for seed in range(4):
-        result = rc.estimate(problem, rc.mixture(problem), 2000, seed)
-        assert not result.reliable and "heavy tail" in result.reasons[0]
+        result = rc.estimate(problem, rc.mixture(problem), 10_000, seed)
+        assert_matches(result, math.log(1.0689e-5), slack=0.01)
 
 
 def by_quadrature(problem):

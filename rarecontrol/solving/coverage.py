@@ -15,8 +15,6 @@ from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.probes import LUCKY_PROBES, Gap, beyond, missed_routes
 from rarecontrol.splitting.witness import FAILURES, testimony
 
-# With fewer effective families, a route of a tenth of the value could pass unseen.
-_FEWEST_FAMILIES = 30
 _LARGEST_LOG_RATIO = 50.0
 
 
@@ -91,7 +89,7 @@ def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Cov
             f"splitting finds and the control does not take. Use {remedy}."
         )
         return Coverage((reason,), checked)
-    if witness.effective_families < _FEWEST_FAMILIES:
+    if not witness.convincing:
         remedy = "Compare it with another method."
         return Coverage((f"{unchecked}: splitting found too few paths. {remedy}",))
     return Coverage(checked=checked)

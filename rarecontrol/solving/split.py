@@ -35,8 +35,8 @@ def split(
     """Estimate a probability by splitting. A chain's estimate is unbiased whatever the score.
 
     Args:
-        score: None learns one. A function of x, or of (t, x), is a reaction coordinate, whose
-            scale and direction do not matter. A potential, such as `rc.g2` or a trained control,
+        score: None learns one. A function of x, or of (t, x), is a reaction coordinate, of
+            which only the order matters. A potential, such as `rc.g2` or a trained control,
             steers the particles too, and serves free energies as well.
         paths: starting particles, over all batches.
         compile: force the compiled path on or off. By default it is used where it pays.

@@ -7,6 +7,8 @@ families would arrive, and a route with a tenth of the value would soon die out 
 
 import itertools
 import statistics
+from copy import deepcopy
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -36,6 +38,7 @@ _LEAST_COOLING, _MOST_COOLING = 1.1, 1.5
 _FINAL_STAGES, _SWEEPS, _MOST_REFINEMENT = 4, 3, 3
 # A stage with fewer effective ancestors than this is run again, up to this often.
 _ENOUGH_ANCESTORS, _MOST_REPEATS = 4.0, 2
+_WELL_STEERED = 10.0
 # In many dimensions a free network learns by heart the directions that a few families chanced on.
 # These shrinkages are tried in turn, until one leaves steered particles this variance.
 _SHRINKAGES, _GOOD_VARIANCE = {True: (8.0, 2.0, 0.0), False: (0.0, 8.0)}, 20.0
@@ -115,7 +118,7 @@ def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learne
 
 def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned:
     finals: list[_Stage] = []
-    hotter, repeats = None, 0
+    hotter, sound, repeats = None, None, 0
     for number in itertools.count(1):
         _fit(score, stage, seeds.derive(seed, number))
         starved = stage.weights.effective_paths < _ENOUGH_ANCESTORS
@@ -127,8 +130,18 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
         dt = _following(resolving_step(problem, *stage.tree.visited()), stage, eps > problem.eps)
-        stage = _explore(problem.with_eps(eps), dt, score, seeds.derive(seed, number), steered=True)
+        explore = partial(_explore, problem.with_eps(eps), dt, score, seeds.derive(seed, number))
+        stage = explore(steered=True)
+        if stage.weights.effective_paths < _WELL_STEERED:
+            # A score that oversteers would learn from its own wild paths, and steer harder still.
+            stage = explore(steered=False)
+        elif eps == problem.eps:
+            sound = deepcopy(score.describe()), stage
     unsteered = _explore(problem, stage.tree.problem.dt, score.requires_grad_(False), seed)
+    if sound is not None and unsteered.weights.effective_paths < _ENOUGH_ANCESTORS:
+        # A late fit may have spoiled the score.
+        score.adopt(sound[0])
+        finals, unsteered = [sound[1]], _explore(problem, sound[1].tree.problem.dt, score, seed)
     return _conclude(problem, score, unsteered, finals or [stage])
 
 

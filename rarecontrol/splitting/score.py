@@ -26,7 +26,9 @@ FEW_DIMENSIONS = 4
 _SOONEST = 1e-3
 # Inputs are cut this many standard deviations out, where nothing was learned.
 _FARTHEST = 8.0
-_SAVED = ("offset", "size", "shrinkage", "origin", "unit", "scales", "mean", "spread")
+# A user's coordinate is read by its rank, as a normal score, so that only its order matters.
+_RANKS = torch.linspace(-3.5, 3.5, 57, device="cpu")
+_SAVED = ("offset", "size", "shrinkage", "unit", "scales", "mean", "spread")
 
 
 class Score(nn.Module):
@@ -54,10 +56,11 @@ class Score(nn.Module):
         super().__init__()
         self.__dict__.update(problem=problem, coordinate=coordinate)
         self.offset, self.size, self.shrinkage = offset, 1.0, shrinkage
+        self.knots: Tensor | None = None
         t, position = self._readable(t, position)
-        readings = self._readings(t, position)
-        self.origin = readings.median(0).values * (coordinate is not None)
-        unit = (readings - self.origin).abs().median(0).values
+        if coordinate is not None:
+            self.knots = coordinate(t, position).quantile(torch.special.ndtr(_RANKS.to(t)))
+        unit = self._readings(t, position).abs().median(0).values
         self.unit = torch.where(unit > 0, unit, 1.0)
         self.scales = problem.scales
         features = self._features(t, position)
@@ -76,11 +79,14 @@ class Score(nn.Module):
     def restore(cls, problem: Problem, saved: dict[str, Any]) -> Self:
         start = problem.sde.x0.repeat(2, 1)
         score = cls(problem, None, start.new_zeros(2), start, 0.0, saved["shrinkage"])
-        score.load_state_dict(saved["state"])
+        score.adopt(saved)
+        return score
+
+    def adopt(self, saved: dict[str, Any]) -> None:
+        self.load_state_dict(saved["state"])
         for name in _SAVED:
             value = saved[name]
-            setattr(score, name, value.to(start) if isinstance(value, Tensor) else value)
-        return score
+            setattr(self, name, value.to(self.scales) if isinstance(value, Tensor) else value)
 
     def promise(self, problem: Problem) -> Promise:
         """For this score's problem on any grid, at any ε."""
@@ -99,7 +105,9 @@ class Score(nn.Module):
         """To the mean y of exp(`log_paid`) at each point, by the loss y/u + log u."""
         t, position, log_paid = self._readable(t, position, log_paid)
         features = self._features(t, position)
-        self._change_units(features, eps * max(float(log_paid.std()), 1.0))
+        # Not the standard deviation: a few hopeless points would make every update huge.
+        low, high = log_paid.quantile(log_paid.new_tensor([0.1, 0.9])).tolist()
+        self._change_units(features, eps * max(0.4 * (high - low), 1.0))
         inputs, targets = self._standard(features), (log_paid - self.offset / eps).float()
         optimizer, draws = Soap(self.parameters(), _LEARNING_RATE), seeds.generator(seed, t.device)
         shrunk = self.first[:, : self._coordinates(position[:1]).shape[-1]]
@@ -119,7 +127,14 @@ class Score(nn.Module):
     def _readings(self, t: Tensor, position: Tensor) -> Tensor:
         if self.coordinate is None:
             return self.problem.heights(position)
-        return self.coordinate(t, position)[:, None]
+        value = self.coordinate(t, position)[:, None]
+        if self.knots is None:
+            return value
+        above = torch.searchsorted(self.knots, value.contiguous()).clamp(1, len(self.knots) - 1)
+        low, high = self.knots[above - 1], self.knots[above]
+        share = ((value - low) / (high - low)).nan_to_num(0).clamp(0, 1)
+        rank = (above - 1 + share) / (len(self.knots) - 1) - 0.5
+        return rank.where(value.isfinite(), torch.nan)
 
     def _readable(self, t: Tensor, position: Tensor, *rest: Tensor) -> list[Tensor]:
         """Strong noise can carry paths to where the user's functions are undefined."""
@@ -140,7 +155,7 @@ class Score(nn.Module):
 
     def _features(self, t: Tensor, position: Tensor) -> Tensor:
         # Levels may be written on any scale, so they enter by their order of magnitude.
-        readings = (self._readings(t, position) - self.origin) / self.unit
+        readings = self._readings(t, position) / self.unit
         columns = [self._coordinates(position), readings.asinh()]
         if self.problem.horizon:
             left = (1 + _SOONEST - t / self.problem.horizon).expand(position.shape[:1])[:, None]

@@ -20,6 +20,8 @@ from rarecontrol.support import seeds
 _LONGEST = 30_000
 # It aims at this many effective families, with at most this many times a pilot's particles.
 _FAMILIES, _MOST_PILOTS = 400, 4
+# With fewer effective families, a route of a tenth of the value could pass unseen.
+_FEWEST_FAMILIES = 30
 # Strong noise can leave the range of a user's table, which the run itself kept to.
 FAILURES = RuntimeError, ValueError, IndexError
 
@@ -37,20 +39,29 @@ class Testimony(NamedTuple):
         shares = self.by_family(self.share)
         return 1 / float(shares.square().sum()) if len(shares) else 0.0
 
+    @property
+    def convincing(self) -> bool:
+        return self.effective_families >= _FEWEST_FAMILIES
+
     def by_family(self, values: Tensor) -> Tensor:
         families, family = self.ancestor.unique(return_inverse=True)
         return values.new_zeros(len(families)).index_add_(0, family, values)
 
 
 def testimony(control: Control) -> Testimony:
-    """It draws from a fixed seed, so it is asked once for each control."""
+    """It draws from a fixed seed, so it is asked once for each control. It has two tries."""
     bound = control.on(control.problem.with_step_limit(_LONGEST))
-    return bound.remember("testimony", lambda: _follow(bound))
+
+    def ask() -> Testimony:
+        first = _follow(bound, scores_in(control))
+        return first if first.convincing else _follow(bound, scores_in(control) + 1)
+
+    return bound.remember("testimony", ask)
 
 
-def _follow(control: Control) -> Testimony:
+def _follow(control: Control, score_number: int) -> Testimony:
     problem = control.problem
-    learned, few = learn_score(problem, number=scores_in(control)), pilot_size(problem)
+    learned, few = learn_score(problem, number=score_number), pilot_size(problem)
     paths = int(min(max(_FAMILIES * learned.steered_variance, few / 2), _MOST_PILOTS * few))
     log_ratio = problem.sde.x0.new_zeros(paths, 1)
     log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff
