@@ -1,8 +1,8 @@
 """The verdict on drawn problems with exact values.
 
-python experiments/drawn_problems.py [--seeds 1000 1300] [--kinds KIND ...] [--jobs 2]
+python experiments/drawn_problems.py [--seeds 2000 2300] [--kinds KIND ...] [--jobs 2]
 
-Seeds below 1000 are for tuning, and the rest for reporting. Each problem is solved to 2%, and those
+Seeds below 2000 are for tuning, and the rest for reporting. Each problem is solved to 2%, and those
 of a fixed horizon are also estimated with g1, g2 and the mixture. A miss is in standard errors.
 """
 
@@ -57,7 +57,7 @@ def summarize(label, misses):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[1000, 1300])
+    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2300])
     parser.add_argument("--kinds", nargs="*", default=[kind.__name__ for kind in KINDS])
     parser.add_argument("--seconds", type=float, default=840)
     parser.add_argument("--jobs", type=int, default=2)
@@ -68,8 +68,10 @@ def main():
     with ProcessPoolExecutor(
         options.jobs, get_context("spawn"), torch.set_num_threads, (1,)
     ) as pool:
-        for done in as_completed([pool.submit(study, seed, options.seconds) for seed in seeds]):
-            line, misses = done.result()
+        jobs = {pool.submit(study, seed, options.seconds): seed for seed in seeds}
+        for done in as_completed(jobs):
+            failure = (jobs[done], repr(done.exception())), {"solve": None}
+            line, misses = failure if done.exception() else done.result()
             print_row(*line)
             rows.append(misses)
     print()

@@ -24,10 +24,10 @@ import rarecontrol as rc
 # Starting particles that give about 4%.
 PATHS = {
     "duffing": 50_000,
-    "three_holes": 40_000,
+    "three_holes": 60_000,
     "ball": 150_000,
     "two_wells": 200_000,
-    "oscillator": 100_000,
+    "oscillator": 120_000,
 }
 # Each chain's step, its value and the allowance. Duffing's comes from the study `chain`.
 CHAINS = {

@@ -44,6 +44,8 @@ _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
 # About what a score and its witness take to learn. After a failed run, one more score joins.
 _SCORE_SECONDS, _MOST_SCORES = 20.0, 3
+# Where scores are needed training often fails, so splitting goes first if it takes up to this long.
+_SPLITTING_SECONDS = 300.0
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
 _GRID_SECONDS = 15.0
 # The share of the budget that is kept for the time step's error.
@@ -138,7 +140,7 @@ class Choice:
             failed = scores == 1 or self.options[-1].name in self.tried
             if not failed or self.left() <= 0 or not self._pilot_splitting(scores):
                 break
-            yield 3 * _FIRST_TRAINING_SECONDS
+            yield _SPLITTING_SECONDS
         training = min(_FIRST_TRAINING_SECONDS, self.budget / 4)
         while True:
             yield 1.5 * training
