@@ -61,6 +61,8 @@ def draw_families(
     with one_thread_an_operation():
         kernel = compile_kernel(control, torch.float32, blocks=False) if compile else None
 
+    unsteered = isinstance(control, Plain)
+
     def run(chunk: Chunk) -> Families:
         def on_generation(generation: Generation) -> None:
             chunk.check()
@@ -68,7 +70,16 @@ def draw_families(
                 trail.add(generation.k, generation.state)
 
         count, noise = min(batches, chunk.paths), Noise(problem, seed, chunk.number)
-        outcome = branch(control, promise, chunk.paths, count, noise, on_generation, kernel=kernel)
+        outcome = branch(
+            control,
+            promise,
+            chunk.paths,
+            count,
+            noise,
+            on_generation,
+            kernel=kernel,
+            shelter=unsteered,
+        )
         batch = torch.arange(chunk.paths, device=problem.device) % count
         means = log_sums(outcome.log_size, batch, count) - batch.bincount().double().log()
         return Families(Weights.of(outcome), Weights.of(Outcome(means)))

@@ -27,6 +27,9 @@ _WINDOW = 2.0
 LARGE_GAIN, _FEW, _MANY = 1.2, 0.002, 0.01
 _LONGEST_STRIDE, _EXPLORING_STRIDE = 40, 4
 _STRAGGLERS = 0.03
+# A particle's lag is in standard deviations of its batch's log promise, or in units of the least
+# spread. Beyond the usual lag its claim to copies grows e-fold with each, up to the longest.
+_USUAL_LAG, _LONGEST_LAG, _LEAST_SPREAD = 0.5, 4.5, 2.0
 # The promise sharpens towards a horizon, so a stride takes at most this share of what is left.
 _SHARE_OF_THE_REST = 0.2
 
@@ -53,11 +56,13 @@ def branch(
     kernel: Kernel | None = None,
     observer: Observer | None = None,
     exploring: bool = False,
+    shelter: bool = False,
 ) -> Outcome:
     """What each starting particle's descendants earn. Number i belongs to batch i % `batches`.
 
     Its `length` is the time that was simulated for each. A run that is `exploring` estimates
     nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
+    With `shelter`, particles that lag behind their batch are thinned less than their worth asks.
     """
     problem = control.problem
     state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
@@ -87,9 +92,10 @@ def branch(
 
         living = torch.where(alive, log_worth, -math.inf)
         batch = ancestor % batches
-        total = log_sums(living, batch, batches).logaddexp(ledger.by_batch)
+        claim = living + _shelter(living, living - state[1], batch, batches) if shelter else living
+        total = log_sums(claim, batch, batches).logaddexp(ledger.by_batch)
         # Finished particles keep their share, so a batch dwindles as its mass arrives.
-        shares = (paths / batches * (living - total[batch]).exp()).nan_to_num(0)
+        shares = (paths / batches * (claim - total[batch]).exp()).nan_to_num(0)
         copies, log_factor = _window(shares, noise.generator)
         on_generation(Generation(k, state, alive, log_worth, copies, log_factor))
 
@@ -102,6 +108,22 @@ def branch(
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
     return Outcome(ledger.by_ancestor, None, length, ledger.cut_off)
+
+
+def _shelter(log_worth: Tensor, log_promise: Tensor, batch: Tensor, batches: int) -> Tensor:
+    """The log of a factor on each particle's claim to copies.
+
+    A laggard that survives thinning is heavy, and founds a huge family if it catches up.
+    """
+    share = (log_worth - log_sums(log_worth, batch, batches)[batch]).exp().nan_to_num(0)
+
+    def mean(values: Tensor) -> Tensor:
+        return share.new_zeros(batches).index_add_(0, batch, share * values)[batch]
+
+    log_promise = log_promise.nan_to_num(0, 0, 0)
+    lag = mean(log_promise) - log_promise
+    spread = mean(lag**2).sqrt().clamp(min=_LEAST_SPREAD)
+    return (lag / spread).clamp(_USUAL_LAG, _LONGEST_LAG) - _USUAL_LAG
 
 
 def _window(shares: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
