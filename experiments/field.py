@@ -2,8 +2,6 @@
 
 import math
 
-import torch
-
 import rarecontrol as rc
 
 
@@ -30,19 +28,8 @@ def growth(dt=None, **options):
     return rc.TailProbability(sde, above(math.e**2), 1.0, dt, **options)
 
 
-def oscillator_sde(frequency=7.85, damping=0.02):
-    """Au and Beck's linear oscillator under white noise."""
-
-    def drift(t, x):
-        position, velocity = x.unbind(-1)
-        force = -(frequency**2) * position - 2 * damping * frequency * velocity
-        return torch.stack([velocity, force], -1)
-
-    return rc.SDE(drift, [[0.0], [1.0]], [0.0, 0.0], 2 * math.pi)
-
-
 def ringing(dt=None, **options):
-    return rc.TailProbability(oscillator_sde(), above(2.4), 30.0, dt, **options)
+    return rc.TailProbability(rc.named_problem("oscillator").sde, above(2.4), 30.0, dt, **options)
 
 
 def trap(dt=None, stiffness=1e-6, friction=1.9e-8, heat=4.11e-21, **options):

@@ -16,52 +16,48 @@ import warnings
 
 import numpy as np
 import torch
-from passage import PASSAGE, duffing, three_holes, two_wells
 from shared import in_parallel, print_heading, print_row
 
 import rarecontrol as rc
 
-# Starting particles that give about 4%.
-PATHS = {
-    "duffing": 50_000,
-    "three_holes": 60_000,
-    "ball": 150_000,
-    "two_wells": 200_000,
-    "oscillator": 120_000,
+# The SDE's value and the allowance on it, none from this package. Then starting particles for 4%.
+PASSAGE = {
+    "duffing": (2.00e-3, 0.005, 50_000),
+    "three_holes": (1.95e-5, 0.005, 60_000),
+    "ball": (1.0583e-8, 0.0, 150_000),
+    "two_wells": (6e-6, 0.15, 200_000),
+    "oscillator": (6.25e-7, 0.006, 120_000),
 }
 # Each chain's step, its value and the allowance. Duffing's comes from the study `chain`.
-CHAINS = {
-    "duffing": (duffing, 0.005, 2.202e-3, 0.0055),
-    "three_holes": (three_holes, 0.01, 1.762e-5, 0.004),
-}
+CHAINS = {"duffing": (0.005, 2.202e-3, 0.0055), "three_holes": (0.01, 1.762e-5, 0.004)}
 SUBSET_DT, SUBSET_PATHS = 0.01, 10_000
 
 
-def miss(result, log_value, allowance=0.0):
-    return (result.log_value - log_value) / math.hypot(result.log_stderr, allowance)
+def miss(result, value, allowance):
+    return (result.log_value - math.log(value)) / math.hypot(result.log_stderr, allowance)
 
 
 def passage(options):
     print_heading("problem", "particles", "value", "error", "miss", "reliable", "seconds")
     for name in options.names or PASSAGE:
-        build, log_value, allowance = PASSAGE[name]
+        value, allowance, paths = PASSAGE[name]
         started = time.perf_counter()
-        result = rc.split(build(), paths=PATHS[name])
-        figures = result.value, f"{result.log_stderr:.1%}", miss(result, log_value, allowance)
-        print_row(name, PATHS[name], *figures, result.reliable, time.perf_counter() - started)
+        result = rc.split(rc.named_problem(name), paths=paths)
+        figures = result.value, f"{result.log_stderr:.1%}", miss(result, value, allowance)
+        print_row(name, paths, *figures, result.reliable, time.perf_counter() - started)
 
 
 def on_two_routes(name, seeds):
     """One problem object serves all seeds, since its scores do not depend on them."""
     warnings.simplefilter("ignore")
-    build, dt, value, allowance = CHAINS[name]
-    problem, rows = build(dt), []
+    dt, value, allowance = CHAINS[name]
+    problem, rows = rc.named_problem(name, dt=dt), []
     for seed in range(seeds):
         solved = rc.solve(problem, rtol=0.02, seed=seed)
         trained = rc.estimate(problem, rc.train(problem, seconds=40, seed=seed), 10_000, seed)
         for label, result in ((f"solve ({solved.method})", solved), ("trained", trained)):
             error = f"{result.log_stderr:.1%}"
-            figures = result.value, error, miss(result, math.log(value), allowance), result.reliable
+            figures = result.value, error, miss(result, value, allowance), result.reliable
             rows.append((name, seed, label, *figures))
     return rows
 
@@ -135,7 +131,8 @@ def subset_simulation(seed):
 
 def own_splitting(seed):
     """A new problem each time, so that every run pays for learning its score."""
-    return rc.split(two_wells(SUBSET_DT), paths=PATHS["two_wells"], seed=seed).value
+    problem = rc.named_problem("two_wells", dt=SUBSET_DT)
+    return rc.split(problem, paths=PASSAGE["two_wells"][-1], seed=seed).value
 
 
 def subset(options):

@@ -111,7 +111,7 @@ def test_the_orders_where_sigma_reads_the_state(scheme, order):
 
 @given(st.sampled_from(SECOND_ORDER), st.floats(0.01, 2.5))
 def test_an_undamped_oscillator_gains_no_energy(scheme, angle_a_step):
-    sde = field.oscillator_sde(frequency=1.0, damping=0.0)
+    sde = rc.named_problem("oscillator", frequency=1.0, damping=0.0).sde
     problem = rc.TailProbability(
         sde, field.above(1.0), 10 * angle_a_step, angle_a_step, scheme=scheme
     )

@@ -72,7 +72,9 @@ def test_a_step_that_is_fine_enough_gets_no_warning():
 
 
 def oscillator(dt):
-    return rc.ExitProbability(field.oscillator_sde(), lambda x: x[..., 0].abs() - 2.4, 30.0, dt)
+    return rc.ExitProbability(
+        rc.named_problem("oscillator").sde, lambda x: x[..., 0].abs() - 2.4, 30.0, dt
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def problem_names() -> list[str]:
 def named_problem(name: str, **settings: Any) -> Problem:
     """A built-in problem, with any of its settings (eps, T, dt, scheme, ...) changed.
 
-    Each has a dt of its own; `dt=None` gives the SDE itself.
+    Most have a dt of its own; `dt=None` gives the SDE itself.
 
     >>> named_problem("double_well", eps=0.1).steps
     400

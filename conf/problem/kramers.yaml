@@ -1,0 +1,4 @@
+name: kramers
+eps: 0.05
+dt: null
+max_steps: 1000000
