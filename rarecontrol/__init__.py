@@ -16,6 +16,7 @@ from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
 from rarecontrol.instanton.asymptotics import asymptotics
+from rarecontrol.instanton.free_time.minimum import minimum_action
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem
@@ -48,6 +49,7 @@ __all__ = [
     "g2",
     "g3",
     "load",
+    "minimum_action",
     "mixture",
     "named_problem",
     "optimal",

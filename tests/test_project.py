@@ -7,6 +7,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import rarecontrol as rc
+from rarecontrol.instanton.free_time.minimum import MinimumAction
 from rarecontrol.problems.schemes import SCHEMES
 
 ROOT = Path(__file__).parents[1]
@@ -59,7 +60,8 @@ def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             exec(block, names)
     results = [value for value in names.values() if isinstance(value, rc.Result)]
-    assert results and any(result.reliable for result in results)
+    actions = [value for value in names.values() if isinstance(value, MinimumAction)]
+    assert any(result.reliable for result in results) or any(a.error < 1e-3 for a in actions)
 
 
 def test_links_in_the_docs_lead_somewhere():

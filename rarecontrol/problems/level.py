@@ -36,7 +36,7 @@ class Level(UserFunction):
     def _is_a_flag(self, x0: Tensor) -> bool:
         if not self.height(x0) >= 0:
             return False
-        heights = self._readings(x0 + _offsets(x0, torch.eye(len(x0)).to(x0)).flatten(0, 1))
+        heights = self.readings(x0 + _offsets(x0, torch.eye(len(x0)).to(x0)).flatten(0, 1))
         return bool((heights == 0).sum() > 1 and not (heights < 0).any())
 
     def require_slope(self, sde: SDE) -> None:
@@ -58,7 +58,7 @@ class Level(UserFunction):
     def _jumps(self, x0: Tensor, directions: Tensor) -> Tensor:
         """For each ray from x0 that meets the set, whether h stays away from 0 up to the edge."""
         offsets = _offsets(x0, directions)
-        inside = self._readings(x0 + offsets.flatten(0, 1)).view(offsets.shape[:2]) >= 0
+        inside = self.readings(x0 + offsets.flatten(0, 1)).view(offsets.shape[:2]) >= 0
         rays = inside.any(0).nonzero()[:, 0]
         if not len(rays):
             return rays.bool()
@@ -66,11 +66,11 @@ class Level(UserFunction):
         low = torch.zeros_like(high)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            met = (self._readings(x0 + middle) >= 0)[:, None]
+            met = (self.readings(x0 + middle) >= 0)[:, None]
             low, high = low.where(met, middle), middle.where(met, high)
-        return self._readings(x0 + low) < 0.5 * self._readings(x0 + 0.999 * low)
+        return self.readings(x0 + low) < 0.5 * self.readings(x0 + 0.999 * low)
 
-    def _readings(self, x: Tensor) -> Tensor:
+    def readings(self, x: Tensor) -> Tensor:
         """h need not be defined so far out."""
         try:
             return self.height(x).detach()

@@ -1,0 +1,1 @@
+"""The least action over paths of any duration."""
