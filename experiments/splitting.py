@@ -81,9 +81,9 @@ def duffing_in_numpy(seed, paths=20_000, rounds=60_000, dt=0.005, eps=0.05):
         x, p, untouched, before = state
         kick = math.sqrt(eps * dt) * random.standard_normal(len(x))
         x[:], p[:] = x + dt * p, p + dt * (x - x * x * x - p / 2) + kick
-        height = 1 - (np.abs(x) - 1) ** 2 / 0.09 - p * p / 0.16
+        height = 1 - np.sqrt((np.abs(x) - 1) ** 2 / 0.09 + p * p / 0.16)
         # An early touch of the target is left out: nearly all such paths arrive anyway.
-        distance = np.maximum(-height, 1e-30) * 0.08 / np.abs(p)
+        distance = np.maximum(-height, 1e-30) * (1 - height) * 0.16 / np.abs(p)
         near = np.flatnonzero((before * distance < 20 * eps * dt) & (x < 0))
         untouched[near] *= -np.expm1(-2 * before[near] * distance[near] / (eps * dt))
         before[:] = distance

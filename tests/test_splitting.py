@@ -42,6 +42,19 @@ def test_a_committor_matches_the_gamblers_ruin(unit):
     assert_matches(result, math.log(math.expm1(1) / math.expm1(10)))
 
 
+def test_paths_that_a_strong_drift_soon_ends_are_resolved():
+    sde = rc.SDE(
+        lambda t, x: -x * torch.tensor([0.0, 1, 1, 2, 1]) - torch.eye(5)[0] * 4,
+        1.0,
+        [0.25, 0, 0, 0, 0],
+        0.5,
+    )
+    problem = rc.Committor(sde, lambda x: -x[..., 0], lambda x: x[..., 0] - 0.9, dt=0.005)
+    result = rc.split(problem, paths=20_000)
+    assert result.reliable and result.log_stderr < 0.08
+    assert_matches(result, math.log(math.expm1(16 * 0.25) / math.expm1(16 * 0.9)))
+
+
 @pytest.mark.parametrize(
     "score", [lambda x: -1e6 * x[..., 0].floor_divide(0.01), lambda t, x: x[..., 0] ** 3]
 )

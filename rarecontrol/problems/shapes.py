@@ -6,4 +6,5 @@ from torch import Tensor
 
 
 def ellipse(centre: Sequence[float], half_axes: Sequence[float]) -> Callable[[Tensor], Tensor]:
-    return lambda x: 1 - ((x - x.new_tensor(centre)) / x.new_tensor(half_axes)).square().sum(-1)
+    """Linear in the radius, so that Euler's chain reads a disc's distance exactly."""
+    return lambda x: 1 - ((x - x.new_tensor(centre)) / x.new_tensor(half_axes)).norm(dim=-1)

@@ -6,6 +6,7 @@ families would arrive, and a route with a tenth of the value would soon die out 
 """
 
 import itertools
+import math
 import statistics
 from copy import deepcopy
 from functools import partial
@@ -14,6 +15,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from rarecontrol.controls.plain import Plain
+from rarecontrol.instanton.grid import FEWEST_STEPS
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
@@ -26,6 +28,8 @@ from rarecontrol.support import seeds
 from rarecontrol.support.threads import one_thread_an_operation
 
 _PARTICLES, _LONGEST_PILOT = 2048, 2000
+# The log of a probability is at most 0. Guesses far above that would feed on each other without bound.
+_HIGHEST_GUESS = 30.0
 # Plain paths are cheap, and must show the minor routes too.
 _MORE_IF_PLAIN = 3
 # The event counts as common once this share of plain paths is effective.
@@ -72,6 +76,12 @@ class _Stage(NamedTuple):
     @property
     def rarity(self) -> float:
         return max(-self.weights.log_mean, 0.0)
+
+    @property
+    def longest_step(self) -> float:
+        """Where no horizon divides a path into steps, the time that arrivals take must."""
+        problem = self.tree.problem
+        return problem.horizon or self.tree.nodes[-1].k * problem.dt / FEWEST_STEPS
 
 
 def pilot_size(problem: Problem) -> int:
@@ -155,6 +165,10 @@ def _heat(problem: Problem, seed: int) -> _Stage:
         dt = resolving_step(problem, *stage.tree.visited())
         stage = _explore(problem.with_eps(_HEATING * stage.eps), dt, None, seed)
         best = max(best, stage, key=lambda s: s.weights.effective_paths)
+    for _ in range(_MOST_REPEATS):
+        if not best.weights.hits or best.tree.problem.dt < 2 * best.longest_step:
+            break
+        best = _explore(problem.with_eps(best.eps), best.longest_step, None, seed)
     return best
 
 
@@ -170,12 +184,13 @@ def _cooled(stage: _Stage, hotter: _Stage | None) -> float:
 def _following(dt: float, stage: _Stage, rough: bool) -> float:
     """A step that follows the promise too. At a horizon no step does, so there is a limit."""
     gain = stage.tree.quickest_gain() * (2 if rough else 1)
-    return min(dt, max(gain, dt / _MOST_REFINEMENT))
+    return min(dt, max(gain, dt / _MOST_REFINEMENT), stage.longest_step)
 
 
 def _fit(score: Score, stage: _Stage, seed: int) -> None:
     def guess(t: Tensor, position: Tensor) -> Tensor:
-        return score(t, position) / stage.eps
+        log_promise = score(t, position) / stage.eps
+        return log_promise.clamp(max=_HIGHEST_GUESS if score.problem.is_probability else math.inf)
 
     # What a tree pays rests on guesses, so each sweep carries news further back.
     for sweep in range(_SWEEPS):
