@@ -61,8 +61,6 @@ def draw_families(
     with one_thread_an_operation():
         kernel = compile_kernel(control, torch.float32, blocks=False) if compile else None
 
-    unsteered = isinstance(control, Plain)
-
     def run(chunk: Chunk) -> Families:
         def on_generation(generation: Generation) -> None:
             chunk.check()
@@ -70,16 +68,7 @@ def draw_families(
                 trail.add(generation.k, generation.state)
 
         count, noise = min(batches, chunk.paths), Noise(problem, seed, chunk.number)
-        outcome = branch(
-            control,
-            promise,
-            chunk.paths,
-            count,
-            noise,
-            on_generation,
-            kernel=kernel,
-            shelter=unsteered,
-        )
+        outcome = branch(control, promise, chunk.paths, count, noise, on_generation, kernel=kernel)
         batch = torch.arange(chunk.paths, device=problem.device) % count
         means = log_sums(outcome.log_size, batch, count) - batch.bincount().double().log()
         return Families(Weights.of(outcome), Weights.of(Outcome(means)))

@@ -28,7 +28,7 @@ from rarecontrol.support import seeds
 from rarecontrol.support.threads import one_thread_an_operation
 
 _PARTICLES, _LONGEST_PILOT = 2048, 2000
-# The log of a probability is at most 0. Guesses far above that would feed on each other without bound.
+# A log probability is at most 0. Guesses far above that would feed on each other without bound.
 _HIGHEST_GUESS = 30.0
 # Plain paths are cheap, and must show the minor routes too.
 _MORE_IF_PLAIN = 3

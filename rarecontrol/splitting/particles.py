@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.sampling.loop import Kernel, Observer, take_steps
@@ -25,7 +26,7 @@ Promise = Callable[[int, Tensor], Tensor]
 _WINDOW = 2.0
 # Branching must come before many particles have gained more than this, in log promise.
 LARGE_GAIN, _FEW, _MANY = 1.2, 0.002, 0.01
-_LONGEST_STRIDE, _EXPLORING_STRIDE = 40, 4
+_LONGEST_STRIDE, _WATCHFUL_STRIDE = 40, 4
 _STRAGGLERS = 0.03
 # A particle's lag is in standard deviations of its batch's log promise, or in units of the least
 # spread. Beyond the usual lag its claim to copies grows e-fold with each, up to the longest.
@@ -56,22 +57,22 @@ def branch(
     kernel: Kernel | None = None,
     observer: Observer | None = None,
     exploring: bool = False,
-    shelter: bool = False,
 ) -> Outcome:
     """What each starting particle's descendants earn. Number i belongs to batch i % `batches`.
 
     Its `length` is the time that was simulated for each. A run that is `exploring` estimates
     nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
-    With `shelter`, particles that lag behind their batch are thinned less than their worth asks.
     """
     problem = control.problem
     state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
     log_worth = promise(0, state[0][:1]).expand(paths)
     ledger = _Ledger(state[1], batches)
     k, stride, particle_steps = 0, 1, 0
-    longest, stragglers = (
-        (_EXPLORING_STRIDE, paths * _STRAGGLERS) if exploring else (_LONGEST_STRIDE, 0)
-    )
+    steered = not isinstance(control, Plain)
+    shelter, stragglers = not (steered or exploring), paths * _STRAGGLERS * exploring
+    # Beside a set to avoid, steering is steep. The rare path that defies it gains weight fast.
+    watchful = exploring or (steered and not problem.horizon)
+    longest = _WATCHFUL_STRIDE if watchful else _LONGEST_STRIDE
     while len(ancestor) > stragglers:
         steps = max(1, min(stride, int(_SHARE_OF_THE_REST * (problem.steps - k))))
         normals = noise.normals(steps, len(ancestor))
