@@ -20,16 +20,16 @@ from shared import in_parallel, print_heading, print_row
 
 import rarecontrol as rc
 
-# The SDE's value and the allowance on it, none from this package. Then starting particles for 4%.
+# The SDE's value and the allowance on it, none from this package. Then the starting particles.
 PASSAGE = {
     "duffing": (2.00e-3, 0.005, 50_000),
     "three_holes": (1.95e-5, 0.005, 60_000),
-    "ball": (1.0583e-8, 0.0, 150_000),
+    "ball": (1.0583e-8, 0.0, 400_000),
     "two_wells": (6e-6, 0.15, 200_000),
     "oscillator": (6.25e-7, 0.006, 120_000),
 }
 # Each chain's step, its value and the allowance. Duffing's comes from the study `chain`.
-CHAINS = {"duffing": (0.005, 2.202e-3, 0.0055), "three_holes": (0.01, 1.762e-5, 0.004)}
+CHAINS = {"duffing": (0.005, 2.207e-3, 0.0054), "three_holes": (0.01, 1.762e-5, 0.004)}
 SUBSET_DT, SUBSET_PATHS = 0.01, 10_000
 
 
