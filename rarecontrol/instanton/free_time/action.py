@@ -58,7 +58,7 @@ class Action:
         since sliding the nodes along the path is otherwise free.
         """
         d, n = self.sde.dimension, len(curve.durations)
-        longest = _GROWTH * float(np.linalg.norm(np.diff(curve.nodes, axis=0), axis=1).max())
+        longest = _GROWTH * float(curve.lengths.max())
 
         def residuals(segments: Tensor) -> Tensor:
             effort, _, change = self._effort(segments)

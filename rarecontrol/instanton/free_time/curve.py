@@ -24,6 +24,10 @@ class Curve(NamedTuple):
     def times(self) -> np.ndarray:
         return np.concatenate([[0.0], self.durations.cumsum()])
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(np.diff(self.nodes, axis=0), axis=1)
+
     def remeshed(self, tolerance: float) -> "Curve":
         """With a second difference of about `tolerance` times the range, at every node."""
         ranges = np.ptp(self.nodes, axis=0)
@@ -44,7 +48,7 @@ class Curve(NamedTuple):
 
     def without_rests(self) -> "Curve":
         """A wait at a fixed point gains nothing once the path has all but stopped there."""
-        moving = np.linalg.norm(np.diff(self.nodes, axis=0), axis=1) > STILL**1.5
+        moving = self.lengths > STILL**1.5
         if moving.sum() < 2:
             return self
         return Curve(self.nodes[np.append(True, moving)], self.durations[moving])
@@ -74,7 +78,6 @@ class Curve(NamedTuple):
         return Curve(CubicSpline(self.times, self.nodes)(times), np.diff(times))
 
     def _outline(self) -> np.ndarray:
-        lengths = np.linalg.norm(np.diff(self.nodes, axis=0), axis=1)
-        passed = np.concatenate([[0.0], lengths.cumsum()])
-        marks = np.linspace(0, passed[-1], max(_OUTLINE_POINTS, 2 * len(lengths)))
+        passed = np.concatenate([[0.0], self.lengths.cumsum()])
+        marks = np.linspace(0, passed[-1], max(_OUTLINE_POINTS, 2 * len(self.durations)))
         return np.stack([np.interp(marks, passed, column) for column in self.nodes.T], 1)

@@ -37,7 +37,7 @@ _DEAREST_RIVAL, _POOR = 2.0, 0.005
 
 @dataclass(frozen=True)
 class MinimumAction:
-    """The cheapest way to the target. Its probability, or its rate, is about exp(−action/ε).
+    """The cheapest way to the target. Within a fixed time, its probability is about exp(−action/ε).
 
     Attributes:
         action: the least ½ ∫ |u|² dt for which φ̇ = b(φ) + σ(φ) u leads from x0 to the target.
@@ -83,13 +83,12 @@ def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> Minimu
             "rc.asymptotics on a TailProbability, or make the time a coordinate."
         )
     action, heat = natural_action(sde, (Edge if callable(target) else Point)(sde, target))
+    free = _FREE * heat
     descents = [_relaxed(action, curve, heat, _STAGES[0]) for curve in guesses(action, heat)]
     for stage in _STAGES:
-        descents = _distinct([_settle(each, stage, _FREE * heat) for each in descents], heat)
-    best, *rivals = sorted(
-        (_sharpen(each, _FREE * heat) for each in descents), key=lambda r: r.action
-    )
-    if best.error > _POOR * best.action + _FREE * heat:
+        descents = _distinct([_settle(each, stage, free) for each in descents], free)
+    best, *rivals = sorted((_sharpen(each, free) for each in descents), key=lambda r: r.action)
+    if best.error > _POOR * best.action + free:
         warnings.warn(
             f"The least action, {best.action:.4g}, is uncertain by about {best.error:.1g}. The "
             "search needs functions that are twice differentiable along the path; smooth them.",
@@ -143,8 +142,8 @@ def _relaxed(
     return _Descent(action, curve, *action.tightened(curve, size))
 
 
-def _distinct(descents: list[_Descent], heat: float) -> list[_Descent]:
-    sound = [d for d in descents if d.borrowed < d.value / 3 + _FREE * heat]
+def _distinct(descents: list[_Descent], free: float) -> list[_Descent]:
+    sound = [d for d in descents if d.borrowed < d.value / 3 + free]
     if not sound:
         raise InstantonError(
             "No path that the noise can drive was found from x0 to the target. Check that sigma "
