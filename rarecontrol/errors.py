@@ -1,5 +1,7 @@
 """The errors and warnings that the package raises on purpose."""
 
+from torch import Tensor
+
 
 class RareControlError(Exception):
     """Base of every error whose message names a cause and a remedy."""
@@ -29,3 +31,7 @@ def summarize(error: BaseException) -> str:
     """One line that quotes somebody else's error."""
     lines = str(error).strip().splitlines()
     return f"{type(error).__name__}: {lines[0][:200] if lines else ''}"
+
+
+def place(x: Tensor) -> str:
+    return "x = (" + ", ".join(f"{c:.3g}" for c in x[:4].tolist()) + ", ..." * (len(x) > 4) + ")"

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     sign: Tensor | None = None
     length: Tensor | None = None
     cut_off: Tensor | None = None
+    log_tallies: tuple[Tensor, ...] = ()  # more contributions, which splitting sums on the side
 
 
 class Problem(nn.Module, ABC):
@@ -158,6 +159,10 @@ class Problem(nn.Module, ABC):
     def with_step_limit(self, steps: int) -> Self:
         """Paths that no horizon ends are cut off after this many steps."""
         return self.with_horizon(steps) if self.horizon is None else self
+
+    def memoryless(self) -> Self:
+        """The nearest problem in which a path's prospects depend on its time and position alone."""
+        return self
 
     def index(self, k: int) -> Tensor:
         """A step number in the form that `step` takes."""

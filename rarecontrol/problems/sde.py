@@ -120,6 +120,15 @@ class SDE(nn.Module):
         twin._set_eps(eps)
         return twin
 
+    @property
+    def autonomous(self) -> bool:
+        return all(part is None or part.autonomous for part in (self.drift, self.sigma_function))
+
+    def started_at(self, x0: Tensor) -> "SDE":
+        twin = shallow_copy(self)
+        twin.register_buffer("x0", x0)
+        return twin
+
     def _set_eps(self, eps: float) -> None:
         self._eps = checks.positive("eps", eps)
         # Compiled code would bake in a Python float, and need compiling again for each ε.

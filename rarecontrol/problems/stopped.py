@@ -54,8 +54,7 @@ class StoppedProblem(Problem):
         max_steps: int = MAX_STEPS,
     ) -> None:
         super().__init__(sde, dt, scheme, horizon, max_steps)
-        self.levels = [Level(name, function, sde) for name, function in levels.items()]  # type: ignore[arg-type]
-        self.registered_levels = nn.ModuleList(self.levels)
+        self._set_levels(levels)
         self.extra_normals = len(self.levels)
         for level in self.levels:
             height = float(level.height(sde.x0).detach())
@@ -66,6 +65,11 @@ class StoppedProblem(Problem):
                 )
             level.require_slope(sde)
         self._find_curvature()
+
+    @entry_point
+    def _set_levels(self, levels: dict[str, object]) -> None:
+        self.levels = [Level(name, function, self.sde) for name, function in levels.items()]  # type: ignore[arg-type]
+        self.registered_levels = nn.ModuleList(self.levels)
 
     def on_grid(self, dt: float | None, scheme: str | None) -> Self:
         twin = super().on_grid(dt, scheme)
@@ -116,7 +120,10 @@ class StoppedProblem(Problem):
         return exponent.clamp(min=-700).exp()
 
     def start(self, paths: int) -> State:
-        x, zero = super().start(paths)
+        return self.start_at(super().start(paths)[0])
+
+    def start_at(self, x: Tensor) -> State:
+        zero = x.new_zeros(len(x))
         distances = self.distances(self.index(0), x)
         return x, zero, zero.clone(), zero.clone(), zero.clone(), distances
 

@@ -72,6 +72,8 @@ class Result:
         continuous: whether A is the SDE's own value, with the step's error taken out and what
             is left of it in `log_stderr`. Otherwise A is the chain's value.
         stable: whether the step was stable along the sampled paths.
+        rate: 1/A, for a mean time from `rc.solve`. Its relative error is `log_stderr` too.
+        eyring_kramers: that law's estimate of a long mean time, where it applies.
     """
 
     log_value: float
@@ -98,6 +100,8 @@ class Result:
     continuous: bool = False
     stable: bool = True
     checked: tuple[str, ...] = ()
+    rate: float | None = None
+    eyring_kramers: float | None = None
 
     @property
     def value(self) -> float:
@@ -143,6 +147,7 @@ class Result:
             f"rel_error {self.rel_error:.3g})"
             if math.isfinite(self.log_value)
             else f"No estimate from {self.paths:,} paths",
+            *([] if self.rate is None else [self._about_the_rate()]),
             ("Reliable, with a reservation:" if self.notes else "Reliable.")
             if self.reliable
             else "NOT RELIABLE.",
@@ -152,6 +157,14 @@ class Result:
             *([] if self.dt is None else [self._about_the_step()]),
         ]
         return "\n".join(lines + ([self.explanation] if self.explanation else []))
+
+    def _about_the_rate(self) -> str:
+        rate = f"The rate 1/A is {_size(-self.log_value, 6)}."
+        if self.eyring_kramers is None:
+            return rate
+        return (
+            f"{rate} The Eyring–Kramers law, without sampling, gives A ≈ {self.eyring_kramers:.4g}."
+        )
 
     def _about_the_step(self) -> str:
         chain, gap = f"the {self.scheme} chain at dt = {self.dt:.6g}", self.time_step

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
-from rarecontrol.errors import InstantonError, summarize
+from rarecontrol.errors import InstantonError, place, summarize
 from rarecontrol.instanton.path import FAMILY
 from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.base import Problem
@@ -64,11 +64,10 @@ def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights) -> Coverage
     if worst.in_family:
         reason = f"The control covers only part of what matters: {FAMILY}. Use rc.train."
         return Coverage((reason,), checked)
-    end = ", ".join(f"{x:.3g}" for x in worst.end[:4].tolist()) + ", ..." * (len(worst.end) > 4)
     remedy = "rc.mixture or rc.train" if has_instantons(problem) else "rc.train"
     reason = (
         f"The run misses about {100 * ratio / (1 + ratio):.3g}% of the value, along an "
-        f"instanton that ends at x = ({end}). Use {remedy}."
+        f"instanton that ends at {place(worst.end)}. Use {remedy}."
     )
     return Coverage((reason,), checked)
 

@@ -1,14 +1,18 @@
 """One call from a problem to a trusted number."""
 
+import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from rarecontrol.errors import BlowUpError, RareControlError
 from rarecontrol.problems.base import Problem, check_shared
+from rarecontrol.problems.exits import MeanExitTime
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
 from rarecontrol.solving.choice import Choice
+from rarecontrol.solving.long_time.mean_time import mean_time
 from rarecontrol.support import checks, ranks
 from rarecontrol.support.calculus import entry_point
 
@@ -31,11 +35,11 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     check_shared(problem)
     rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
     seed, started = checks.count("seed", seed, least=0), time.monotonic()
-    if problem.continuous:
-        return _solve_sde(problem, rtol, seed, seconds)
-    chain = Choice(problem, rtol, seed, seconds, started).run()
+    chain = _solve(problem, rtol, seed, seconds)
+    if problem.time_rate:
+        chain = replace(chain, rate=math.exp(min(-chain.log_value, 709)))
     found = chain.time_step
-    if found is None:
+    if problem.continuous or found is None:
         return chain
     elapsed = ranks.agree(time.monotonic() - started)
     if (
@@ -46,13 +50,21 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     ):
         budget = min(seconds - elapsed, max(continuum.ROUGH_SECONDS, 2 * elapsed))
         with suppress(RareControlError):
-            sde = _solve_sde(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed, budget)
+            sde = _solve(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed, budget)
             found = continuum.gap(chain, sde, found)
     return continuum.beside_the_sde(chain, found)
 
 
-def _solve_sde(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+def _solve(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+    if isinstance(problem, MeanExitTime):
+        return mean_time(problem, rtol, seed, seconds, _by_paths)
+    return _by_paths(problem, rtol, seed, seconds)
+
+
+def _by_paths(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
     started = time.monotonic()
+    if not problem.continuous:
+        return Choice(problem, rtol, seed, seconds, started).run()
     grid = with_grid(problem)
     for _ in range(_MOST_REFINEMENTS):
         with suppress(BlowUpError):

@@ -73,6 +73,8 @@ class Splitter:
 
     def __init__(self, learned: Learned, steering: Steering | None = None) -> None:
         self.learned, self.steering = learned, steering
+        # By `continuous` and dt. A later run to a finer tolerance adds to them.
+        self.populations: dict[tuple[bool, float | None], Population] = {}
 
     def population(self, problem: Problem) -> Population:
         grid = self._grid(problem) if not problem.has_grid else problem
@@ -100,13 +102,13 @@ class Splitter:
         witnessed: bool = True,
     ) -> Result:
         """From `paths` particles on. Outliers stay in the sample, so they cannot be waited out."""
-        deadline, populations = time.monotonic() + seconds, dict[float | None, Population]()
+        deadline, populations = time.monotonic() + seconds, self.populations
 
         def affordable(population: Population) -> float:
             return 0.5 * ranks.agree((deadline - time.monotonic()) / population.seconds)
 
         def run(grid: Problem, paths: int, seed: int) -> Result:
-            population = populations.setdefault(grid.dt, self.population(grid))
+            population = populations.setdefault((grid.continuous, grid.dt), self.population(grid))
             wanted = paths
             while population.count < wanted:
                 more = wanted - population.count
@@ -120,12 +122,13 @@ class Splitter:
 
         for _ in range(_MOST_ROUNDS):
             result = self._answer(problem, run, math.ceil(paths), seed, rtol)
-            finest = populations[result.dt]
+            finest = populations[problem.continuous, result.dt]
             growth = min(max(1.2 * (result.log_stderr / rtol) ** 2, _LEAST_GROWTH), _MOST_GROWTH)
             if not result.reliable or result.log_stderr <= rtol or affordable(finest) < growth - 1:
                 break
             paths = growth * finest.count
-        result = replace(result, seconds=sum(each.seconds for each in populations.values()))
+        ours = [each for (sde, _), each in populations.items() if sde == problem.continuous]
+        result = replace(result, seconds=sum(each.seconds for each in ours))
         return finest.witnessed(result) if witnessed else result
 
     def pilot(self, problem: Problem, paths: int, seed: int) -> Result:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import torch
 
@@ -34,9 +35,12 @@ class Families:
 
     ancestors: Weights = field(default_factory=Weights)
     batches: Weights = field(default_factory=Weights)
+    tallies: tuple[Weights, ...] = ()  # of the problem, by starting particle
 
     def __add__(self, other: "Families") -> "Families":
-        return Families(self.ancestors + other.ancestors, self.batches + other.batches)
+        pairs = zip_longest(self.tallies, other.tallies, fillvalue=Weights())
+        tallies = tuple(ours + theirs for ours, theirs in pairs)
+        return Families(self.ancestors + other.ancestors, self.batches + other.batches, tallies)
 
     @property
     def log_stderr(self) -> float:
@@ -71,7 +75,8 @@ def draw_families(
         outcome = branch(control, promise, chunk.paths, count, noise, on_generation, kernel=kernel)
         batch = torch.arange(chunk.paths, device=problem.device) % count
         means = log_sums(outcome.log_size, batch, count) - batch.bincount().double().log()
-        return Families(Weights.of(outcome), Weights.of(Outcome(means)))
+        tallies = tuple(Weights.of(Outcome(tally)) for tally in outcome.log_tallies)
+        return Families(Weights.of(outcome), Weights.of(Outcome(means)), tallies)
 
     threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
     with explaining_blow_ups(problem, trail):

@@ -1,6 +1,7 @@
 """Grids for splitting, from the places that its own particles have been. No derivatives."""
 
 import math
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -8,6 +9,8 @@ from rarecontrol.instanton.grid import FEWEST_STEPS, RESOLVED, STEP_ERROR
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, explicit_rates
 from rarecontrol.problems.structure import steps_to_follow_time
+
+Posed = TypeVar("Posed", bound=Problem)
 
 
 def resolving_step(
@@ -31,8 +34,15 @@ def resolving_step(
     return min(dt / 2, math.sqrt(6 * STEP_ERROR / (1 + rarity)) / usual)
 
 
-def with_step(problem: Problem, dt: float, scheme: str) -> Problem:
+def with_step(problem: Posed, dt: float, scheme: str) -> Posed:
     """On a grid of about this step, whose double fits the horizon too."""
     if not problem.horizon:
         return problem.on_grid(float(f"{dt:.2g}"), scheme)
     return problem.on_grid(problem.horizon / (2 * math.ceil(0.5 * problem.horizon / dt)), scheme)
+
+
+def cheapest_grid(problem: Posed, dt: float) -> Posed:
+    """For exploring: Strang's at about this step, unless the problem's own costs less."""
+    coarse = with_step(problem, dt, "strang")
+    own = problem.has_grid and problem.stepper.cost / problem.dt <= coarse.stepper.cost / coarse.dt
+    return problem if own else coarse

@@ -19,7 +19,7 @@ from rarecontrol.instanton.grid import FEWEST_STEPS
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.splitting.grid import resolving_step, with_step
+from rarecontrol.splitting.grid import cheapest_grid, resolving_step
 from rarecontrol.splitting.particles import Promise, branch
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
@@ -108,7 +108,7 @@ def learn_steering(problem: Problem, count: int = 1) -> Steering | None:
 def _as_posed(problem: Problem) -> Problem:
     """Every grid that stands for the SDE shares its scores."""
     posed = problem.with_dt(None) if problem.continuous else problem
-    return posed.with_step_limit(_LONGEST_PILOT)
+    return posed.memoryless().with_step_limit(_LONGEST_PILOT)
 
 
 def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learned:
@@ -201,10 +201,7 @@ def _fit(score: Score, stage: _Stage, seed: int) -> None:
 def _explore(
     problem: Problem, dt: float, score: Score | None, seed: int, steered: bool = False
 ) -> _Stage:
-    coarse = with_step(problem, dt, "strang")
-    if not problem.has_grid or coarse.stepper.cost / coarse.dt < problem.stepper.cost / problem.dt:
-        problem = coarse
-    problem = problem.with_step_limit(_LONGEST_PILOT)
+    problem = cheapest_grid(problem, dt).with_step_limit(_LONGEST_PILOT)
     noise, paths = Noise(problem, seeds.derive(seed, "score")), pilot_size(problem)
     paths *= _MORE_IF_PLAIN if score is None else 1
     promise = _no_promise if score is None else score.promise(problem)

@@ -65,7 +65,7 @@ def branch(
     """
     problem = control.problem
     state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
-    log_worth = promise(0, state[0][:1]).expand(paths)
+    log_worth = promise(0, state[0])
     ledger = _Ledger(state[1], batches)
     k, stride, particle_steps = 0, 1, 0
     steered = not isinstance(control, Plain)
@@ -108,7 +108,7 @@ def branch(
         state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
-    return Outcome(ledger.by_ancestor, None, length, ledger.cut_off)
+    return Outcome(ledger.by_ancestor, None, length, ledger.cut_off, tuple(ledger.tallies))
 
 
 def _shelter(log_worth: Tensor, log_promise: Tensor, batch: Tensor, batches: int) -> Tensor:
@@ -164,6 +164,7 @@ class _Ledger:
         self.by_ancestor = torch.full_like(like, -math.inf)
         self.by_batch = like.new_full((batches,), -math.inf)
         self.cut_off = torch.zeros_like(like, dtype=torch.bool)
+        self.tallies: list[Tensor] = []
 
     def enter(self, ancestor: Tensor, outcome: Outcome) -> None:
         batches = len(self.by_batch)
@@ -171,7 +172,15 @@ class _Ledger:
             log_sums(outcome.log_size, ancestor % batches, batches)
         )
         families, family = ancestor.unique_consecutive(return_inverse=True)
-        earned = log_sums(outcome.log_size, family, len(families))
-        self.by_ancestor[families] = self.by_ancestor[families].logaddexp(earned)
+
+        def credit(sums: Tensor, log_sizes: Tensor) -> None:
+            sums[families] = sums[families].logaddexp(log_sums(log_sizes, family, len(families)))
+
+        credit(self.by_ancestor, outcome.log_size)
+        self.tallies = self.tallies or [
+            torch.full_like(self.by_ancestor, -math.inf) for _ in outcome.log_tallies
+        ]
+        for sums, log_sizes in zip(self.tallies, outcome.log_tallies, strict=True):
+            credit(sums, or_nothing(log_sizes))
         if outcome.cut_off is not None:
             self.cut_off[ancestor[outcome.cut_off]] = True

@@ -77,7 +77,7 @@ def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> Minimu
         raise InputError(
             f"sde must be an rc.SDE, such as problem.sde; received {type(sde).__name__}."
         )
-    if not all(part is None or part.autonomous for part in (sde.drift, sde.sigma_function)):
+    if not sde.autonomous:
         raise InputError(
             "The drift or sigma reads the time, so a path's duration is not free. Use "
             "rc.asymptotics on a TailProbability, or make the time a coordinate."

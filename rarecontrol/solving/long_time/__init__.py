@@ -1,0 +1,1 @@
+"""Mean times that are too long to wait for: wells, the rates between them, and their sum."""

@@ -1,0 +1,224 @@
+"""Deep wells as the states of a jump process, whose rates are measured as far as they matter."""
+
+import math
+import time
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import place
+from rarecontrol.problems.escape import Destination
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.result import Result, TimeStepError
+from rarecontrol.solving.long_time.census import Census
+from rarecontrol.solving.long_time.channel import Channel
+from rarecontrol.solving.long_time.descent import Descent, Solver
+from rarecontrol.support import ranks
+from rarecontrol.support.markov import NEVER, log_mean_times
+
+# A path that enters a well's core differs from one of its cloud by about this many relaxation
+# times.
+ENTRY = 1.5
+# A pilot may be wrong by this factor. If even that changes nothing, it needs no full run.
+_LOG_PILOT_ERROR = math.log(100.0)
+# In shares of the tolerance: what is negligible, what the descent may add, and what is always
+# left for the rates.
+_NEGLIGIBLE, _DESCENT, _LEAST_FOR_RATES = 0.2, 0.4, 0.5
+_LOOSEST, _MOST_ROUNDS, _ITERATIONS = 0.1, 12, 12
+
+
+class Network:
+    """Channel (i, j) leads from well i to well j, or to the target if j is past the last well."""
+
+    def __init__(
+        self, problem: StoppedProblem, census: Census, borders: set[tuple[int, int]], seed: int
+    ) -> None:
+        self.problem, self.stays, wells = problem, census.stays, census.wells
+        self.descent = Descent(problem, wells, seed)
+        places: list[Destination] = [*wells, problem.levels[0].height]
+        self.names = [*(f"the well at {place(well.bottom)}" for well in wells), "the target"]
+        self.pairs, self.channels = sorted(borders), []
+        for i, j in self.pairs:
+            order = [places[j], *(p for k, p in enumerate(places) if k not in (i, j))]
+            name = f"from {self.names[i]} to {self.names[j]}"
+            self.channels.append(Channel(problem, name, wells[i], order, census.slowest, seed))
+
+    def measure(self, rtol: float, deadline: float, solver: Solver) -> None:
+        def left() -> float:
+            return ranks.agree(deadline - time.monotonic())
+
+        for _ in range(_MOST_ROUNDS):
+            wanted = self._wanted(rtol)
+            for number, (channel, tolerance) in enumerate(wanted):
+                if left() > 0 or not channel.scores:
+                    channel.improve(tolerance, left() / min(len(wanted) - number, 2))
+            if all(channel.result is not None for channel in self.channels):
+                totals = self._rates(self._log_values())[1].tolist()
+                for (i, _), channel in zip(self.pairs, self.channels, strict=True):
+                    if any(channel is each for each, _ in wanted):
+                        channel.check_memory(totals[i], rtol)
+            if not wanted or left() <= 0:
+                break
+        if left() > 0 and all(channel.result is not None for channel in self.channels):
+            self.descent.sharpen(self._log_times(self._log_values()), _DESCENT * rtol, solver)
+
+    def _wanted(self, rtol: float) -> list[tuple[Channel, float]]:
+        """The channels that need more work, each with its tolerance."""
+        if unknown := [c for c in self.channels if c.result is None and not c.exhausted]:
+            return [(channel, _LOOSEST) for channel in unknown]
+        if any(channel.result is None for channel in self.channels):
+            return []
+        weights = self._sensitivities().abs()
+        fixed = math.hypot(*self._fixed_errors(), min(self._descent_error(), _DESCENT * rtol))
+        # A tenth is kept for what the channels remember of their start.
+        free = 0.9 * math.sqrt(max(rtol**2 - fixed**2, (_LEAST_FOR_RATES * rtol) ** 2))
+        tolerances = (free / (weights * weights.sum()).sqrt()).clamp(max=_LOOSEST).tolist()
+        enough = math.hypot(*self._channel_errors()) <= free / 0.9
+        return [
+            (channel, tolerance)
+            for number, (channel, tolerance) in enumerate(
+                zip(self.channels, tolerances, strict=True)
+            )
+            if channel.result is not None
+            and not channel.exhausted
+            and (
+                not enough and channel.result.log_stderr > tolerance
+                if channel.measured
+                else self._at_stake(number) > _NEGLIGIBLE * rtol
+            )
+        ]
+
+    def _log_values(self) -> Tensor:
+        values = [NEVER if c.result is None else c.result.log_value for c in self.channels]
+        return self.problem.sde.x0.new_tensor(values)
+
+    def _rates(self, log_values: Tensor) -> tuple[Tensor, Tensor]:
+        """On the home clocks: the log rates (n, n + 1), and each well's total rate."""
+        n, new = len(self.stays), log_values.new_tensor
+        rows, columns = torch.tensor(self.pairs, device=log_values.device).T
+        discount = new([channel.problem.discount for channel in self.channels])
+        burn_in = new([channel.problem.burn_in for channel in self.channels])
+        totals = log_values.new_zeros(n)
+        for _ in range(_ITERATIONS):
+            decay = discount + totals[rows].minimum(discount)
+            logs = log_values + decay.log() + decay * burn_in
+            log_rates = log_values.new_full((n, n + 1), NEVER).index_put((rows, columns), logs)
+            totals = log_rates.logsumexp(1).exp()
+        return log_rates, totals
+
+    def _real_rates(self, log_values: Tensor) -> Tensor:
+        """A visit lasts for its time at home, its absences, and its last way out."""
+        log_rates = self._rates(log_values)[0]
+        shares = log_values.new_tensor([stay.home_share for stay in self.stays])
+        transits = torch.zeros_like(log_rates)
+        for (i, j), channel in zip(self.pairs, self.channels, strict=True):
+            at_home = channel.problem.burn_in + 1 / channel.problem.discount
+            transits[i, j] = max(channel.mean_absence() - at_home * (1 / float(shares[i]) - 1), 0)
+        return log_rates - (1 / shares + (log_rates.exp() * transits).sum(1)).log()[:, None]
+
+    def _log_times(self, log_values: Tensor) -> Tensor:
+        return log_mean_times(self._real_rates(log_values))
+
+    def _log_time(self, log_values: Tensor) -> Tensor:
+        return self.descent.log_time(self._log_times(log_values))
+
+    def _sensitivities(self) -> Tensor:
+        with torch.enable_grad():
+            log_values = self._log_values().requires_grad_()
+            return torch.autograd.grad(self._log_time(log_values), log_values)[0]
+
+    def _at_stake(self, number: int) -> float:
+        """The change in log A if this channel's pilot is far off."""
+        values = self._log_values()
+        shift = _LOG_PILOT_ERROR * torch.eye(len(values)).to(values)[number]
+        changes = [self._log_time(values + s) - self._log_time(values) for s in (shift, -shift)]
+        return max(abs(float(change)) for change in changes)
+
+    def _channel_errors(self) -> list[float]:
+        totals, weights = (
+            self._rates(self._log_values())[1].tolist(),
+            self._sensitivities().tolist(),
+        )
+        return [
+            abs(weights[number])
+            * math.hypot(channel.result.log_stderr, channel.memory_error(totals[i]))
+            if channel.measured and channel.result is not None
+            else self._at_stake(number) / 2
+            for number, ((i, _), channel) in enumerate(zip(self.pairs, self.channels, strict=True))
+        ]
+
+    def _fixed_errors(self) -> list[float]:
+        """From each well's home share and memory. More particles would not shrink them."""
+        log_values = self._log_values()
+        totals, weights = self._rates(log_values)[1].tolist(), self._sensitivities().tolist()
+        errors = []
+        for i, stay in enumerate(self.stays):
+            ours = [number for number, pair in enumerate(self.pairs) if pair[0] == i]
+            relaxation = max((self.channels[n].problem.home.relaxation for n in ours), default=0)
+            errors.append(stay.home_share_error * abs(sum(weights[n] for n in ours)))
+            largest = max((abs(weights[n]) for n in ours), default=0)
+            errors.append(ENTRY * relaxation * totals[i] * largest)
+        return errors
+
+    def _descent_error(self) -> float:
+        return float(self.descent.errors(self._log_times(self._log_values())).norm())
+
+    def result(self, rtol: float) -> Result | None:
+        """None if no rate at all was found."""
+        results = [channel.result for channel in self.channels]
+        runs = [result for result in results if result is not None]
+        if not runs:
+            return None
+        log_value, weights = float(self._log_time(self._log_values())), self._sensitivities()
+        reasons = [*self._doubts(rtol, log_value), *self.descent.reasons]
+        stderr = math.hypot(*self._channel_errors(), *self._fixed_errors(), self._descent_error())
+        if log_value > -NEVER / 2:
+            log_value = stderr = math.inf
+        weighted = [(w, r) for w, r in zip(weights.tolist(), results, strict=True) if r is not None]
+        leading, paths = max(weighted, key=lambda pair: abs(pair[0]))[1], sum(r.paths for r in runs)
+        steps = [(w, r.time_step) for w, r in weighted if r.time_step is not None]
+        error = sum(w * step.error for w, step in steps)
+        spread = math.hypot(*(w * step.stderr for w, step in steps))
+        return replace(
+            leading,
+            log_value=log_value,
+            log_stderr=stderr,
+            rel_error=stderr * math.sqrt(paths),
+            reliable=not reasons,
+            reasons=tuple(reasons),
+            checked=("the rate of leaving at earlier times", *leading.checked),
+            paths=paths,
+            seconds=sum(run.seconds for run in runs),
+            time_step=TimeStepError(error, spread, log_value, stderr) if steps else None,
+            method="wells",
+            explanation=self._story(),
+            control=None,
+        )
+
+    def _doubts(self, rtol: float, log_value: float) -> list[str]:
+        reasons = []
+        for number, channel in enumerate(self.channels):
+            if channel.result is None:
+                reasons.append(f"The rate {channel.name} is unknown: {channel.failure}.")
+            elif not channel.measured and self._at_stake(number) > _NEGLIGIBLE * rtol:
+                cause = " ".join(channel.result.reasons) or "The time budget ended. Raise seconds."
+                reasons.append(f"The rate {channel.name} is in doubt. {cause}")
+        if log_value > -NEVER / 2 and not reasons:
+            reasons.append(
+                "From one of the wells no way to the target was found, so the mean time may be "
+                "infinite. Check that the noise can carry paths there."
+            )
+        return reasons
+
+    def _story(self) -> str:
+        log_rates, count = self._real_rates(self._log_values()), len(self.stays)
+        rates = [
+            f"{math.exp(log_rates[pair]):.3g} {channel.name}"
+            for pair, channel in zip(self.pairs, self.channels, strict=True)
+            if channel.result is not None
+        ]
+        return (
+            f"Paths linger in {count} deep well{'s' * (count > 1)}, so the mean time is that of a "
+            f"jump process. Steered splitting gave its rates: {'; '.join(rates)}."
+        )

@@ -1,0 +1,134 @@
+"""Finds the wells: strong noise carries paths everywhere, and the true noise lets them settle."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.wells import Well
+from rarecontrol.solving.long_time.cloud import MOST_STEPS, UnsettledError, grid_at, held, settle
+from rarecontrol.solving.long_time.walkers import Walkers
+from rarecontrol.support import seeds
+
+HEATING = 2.0
+_PATHS, _STEPS = 256, 200
+# A heated path is recorded this often, and every so many records are followed at the true ε.
+_RECORDS, STRIDE = 64, 8
+# Heating goes on this often after most paths have reached the target, and at most this often.
+_BEYOND, _MOST_HEATINGS = 2, 40
+# Paths get this many relaxation times under each heat, and as many to fall back.
+PATIENCE = 10.0
+_MOST_WELLS = 12
+
+
+class Tracks(NamedTuple):
+    """Heated paths. One that has stopped stays where it is."""
+
+    positions: Tensor  # (records + 1, paths, d)
+    stopped: Tensor  # (records + 1, paths)
+
+
+@dataclass
+class Survey:
+    """`wells` holds shallow ones too. `slowest` is the longest that a path took to find one."""
+
+    wells: list[Well] = field(default_factory=list)
+    tracks: list[Tracks] = field(default_factory=list)
+    hottest: float = 1.0  # in units of the problem's ε
+    slowest: float = 0.0
+    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def survey(problem: StoppedProblem) -> Survey:
+    """Its seed is fixed, so one problem always has the same wells."""
+    found = Survey()
+    try:
+        first = settle(problem, problem.sde.x0, [], seeds.derive(0, "well"))
+    except UnsettledError as error:
+        found.notes.append(f"No search for wells could run: {error} in {MOST_STEPS:,} steps.")
+        return found
+    found.wells += [] if first is None else [first]
+    try:
+        if first is None:
+            _explore_from(problem, None, found)
+        # A new well may open the way to others, so each is heated in its turn.
+        for well in found.wells:
+            _explore_from(problem, well, found)
+    except UnsettledError as error:
+        found.doubts.append(error.verdict)
+    return found
+
+
+def _explore_from(problem: StoppedProblem, well: Well | None, found: Survey) -> None:
+    starts = problem.sde.x0.repeat(_PATHS, 1) if well is None else well.cloud[:_PATHS]
+    visited, beyond = [starts], 0
+    for rung in range(_MOST_HEATINGS):
+        heat, seed = HEATING**rung, seeds.derive(0, "heat", len(found.wells), rung)
+        walkers, tracks = _heated(problem, heat, starts, visited[-1], well, seed)
+        if walkers.blown_up > _PATHS / 4:
+            found.notes.append(
+                f"Under noise {heat:g} times as strong paths blow up, so the search for wells "
+                "stopped there."
+            )
+            break
+        snapshots = tracks.positions[STRIDE::STRIDE][~tracks.stopped[STRIDE::STRIDE]]
+        visited.append(snapshots if len(snapshots) else starts)
+        found.tracks.append(tracks)
+        found.hottest = max(found.hottest, heat)
+        beyond += beyond > 0 or len(walkers) < _PATHS / 2
+        if beyond > _BEYOND:
+            break
+    _quench(problem, torch.cat(visited), found)
+
+
+def _heated(
+    problem: StoppedProblem,
+    heat: float,
+    starts: Tensor,
+    reached: Tensor,
+    well: Well | None,
+    seed: int,
+) -> tuple[Walkers, Tracks]:
+    """On a step that suits what paths `reached` under less heat, or else on a quarter of it."""
+    grid = grid_at(problem, reached).with_eps(heat * problem.eps)
+    duration = _STEPS * grid.dt
+    if well is not None:
+        duration = min(PATIENCE * well.relaxation, PATIENCE * duration)
+    for refinement in (1, 4):
+        walkers = Walkers(grid.on_grid(grid.dt / refinement, grid.scheme), starts, seed)
+        records = [(starts, walkers.endings > 0)]
+        for number in range(1, _RECORDS + 1):
+            walkers.walk(duration * number / _RECORDS - walkers.time)
+            records.append((walkers.last_seen.clone(), walkers.endings > 0))
+        if walkers.blown_up <= _PATHS / 4:
+            break
+    positions, stopped = (torch.stack(part) for part in zip(*records, strict=True))
+    sound = positions.isfinite().all(-1).all(0)
+    return walkers, Tracks(positions[:, sound], stopped[:, sound])
+
+
+def _quench(problem: StoppedProblem, positions: Tensor, found: Survey) -> None:
+    """Follow them at the true ε until all are in a known well or the target."""
+    positions = positions[held(found.wells, positions) == 0]
+    positions = positions[problem.levels[0].readings(positions) < 0]
+    elapsed, steps = 0.0, 0
+    while len(positions):
+        seed = seeds.derive(0, "quench", steps)
+        walkers = Walkers(grid_at(problem, positions), positions, seed)
+        duration = max(elapsed, _STEPS * walkers.problem.dt / 4)
+        for _ in range(STRIDE):
+            walkers.walk(duration / STRIDE)
+            walkers.dismiss(held(found.wells, walkers.positions) > 0)
+        stalled = len(walkers) > len(positions) / 2
+        positions, elapsed, steps = walkers.positions, elapsed + walkers.time, steps + walkers.k
+        found.slowest = max(found.slowest, elapsed)
+        if not len(positions):
+            return
+        if steps > MOST_STEPS or len(found.wells) > _MOST_WELLS:
+            raise UnsettledError(positions[0])
+        if stalled and (well := settle(problem, positions[0], found.wells, seed)) is not None:
+            found.wells.append(well)
+            positions, elapsed = positions[~well.holds(positions)], 0.0
