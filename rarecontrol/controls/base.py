@@ -76,6 +76,7 @@ class Control(nn.Module, ABC):
     problem: Problem
     cost = 1.0  # of a step, relative to one under g2; decides when compiling pays
     on_grid = True  # whether it holds tables over the problem's own time steps
+    local = False  # whether it knows stopped paths only near its instantons
     defensive = False  # whether some of its paths are drawn by a guard: see solving/guards.py
 
     def __init_subclass__(cls) -> None:

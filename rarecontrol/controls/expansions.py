@@ -1,7 +1,10 @@
 """Builds the second-order control that suits an instanton."""
 
+from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
+from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.controls.threshold import Threshold, threshold_tables
+from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
@@ -23,10 +26,13 @@ def second_order(problem: Problem, path: Instanton, twisted: bool, tamed: bool) 
 
 
 @entry_point
-def g2(problem: Problem, twisted: bool = False) -> Quadratic:
+def g2(problem: Problem, twisted: bool = False) -> Tabulated:
     """The instanton's push with linear feedback from the Riccati equation.
 
     `twisted` also gives each step its best covariance, which removes a variance of order dt.
+    For paths that stop, it follows the best route to every exit time.
     """
+    if (stopped := as_exit(problem)) is not None:
+        return exit_sum(stopped, bool(twisted), every_route=False)
     problem = with_horizon_grid(problem)
     return second_order(problem, instantons(problem)[0], bool(twisted), tamed=False)

@@ -3,7 +3,9 @@
 from torch import Tensor
 
 from rarecontrol.controls.base import Outlook, Proposal
+from rarecontrol.controls.exits import exit_push
 from rarecontrol.controls.tabulated import Tabulated
+from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
@@ -38,7 +40,9 @@ def linear_tables(path: Instanton) -> dict[str, Tensor]:
 
 
 @entry_point
-def g1(problem: Problem) -> Linear:
-    """The instanton's own push, without feedback."""
+def g1(problem: Problem) -> Tabulated:
+    """The instanton's own push, without feedback. For paths that stop, the likeliest exit's."""
+    if (stopped := as_exit(problem)) is not None:
+        return exit_push(stopped)
     problem = with_horizon_grid(problem)
     return Linear(problem, linear_tables(instantons(problem)[0]))

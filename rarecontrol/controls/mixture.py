@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Outlook, Potential, pack, unpack
+from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.expansions import second_order
 from rarecontrol.controls.quadratic import Quadratic
+from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
@@ -94,11 +96,14 @@ class Mixture(Potential):
 
 
 @entry_point
-def mixture(problem: Problem, twisted: bool = True) -> Mixture:
+def mixture(problem: Problem, twisted: bool = True) -> Potential:
     """g2 around each instanton that matters at this ε, tamed and joined.
 
-    A continuous family of instantons is refused by name: no finite mixture covers it.
+    A continuous family of instantons is refused by name: no finite mixture covers it. For paths
+    that stop, it joins every route and every exit time.
     """
+    if (stopped := as_exit(problem)) is not None:
+        return exit_sum(stopped, bool(twisted), every_route=True)
     problem = with_horizon_grid(problem)
     best, *others = instantons(problem)
     floor = best.log_mass(problem.eps) + math.log(LEAST_SHARE)

@@ -1,12 +1,16 @@
 """The estimate that needs no sampling."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 
+from rarecontrol.instanton.exits.flux import total_flux
+from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.calculus import entry_point
 
 
@@ -40,7 +44,13 @@ class Asymptotics:
 
 @entry_point
 def asymptotics(problem: Problem) -> Asymptotics:
-    """Estimate a fixed-horizon quantity from its instantons, without sampling."""
+    """Estimate a quantity from its instantons, without sampling.
+
+    An exit probability or a committor is summed over exit times too, for the SDE whatever its dt.
+    `paths` then end at the likeliest time, and `prefactor` and `slope` hold the whole sum.
+    """
+    if (stopped := as_exit(problem)) is not None:
+        return _of_exits(stopped)
     problem = with_horizon_grid(problem)
     best, *others = instantons(problem)
     paths = [best, *(path for path in others if path.regular)]
@@ -54,4 +64,20 @@ def asymptotics(problem: Problem) -> Asymptotics:
         shares=tuple(masses.softmax(0).tolist()),
         dt=problem.dt,
         scheme=str(problem.scheme),
+    )
+
+
+def _of_exits(problem: StoppedProblem) -> Asymptotics:
+    (log_value, rung), eps = total_flux(problem), problem.eps
+    grid, slope = rung.grid, log_value - rung.value / eps
+    masses = torch.tensor([path.log_mass(eps) for path in rung.paths], dtype=torch.float64)
+    return Asymptotics(
+        log_value=log_value,
+        Z0=rung.value,
+        slope=slope,
+        prefactor=math.exp(slope) / math.sqrt(eps / math.tau),
+        paths=torch.stack([grid.positions(path.states) for path in rung.paths]),
+        shares=tuple(masses.softmax(0).tolist()),
+        dt=grid.dt,
+        scheme=str(grid.scheme),
     )

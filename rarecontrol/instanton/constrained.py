@@ -27,6 +27,8 @@ Height = Callable[[Tensor], Tensor]
 _NUDGE = 1e-6
 # Each round of multipliers should leave this share of the gap to the edge, at most.
 _CLOSING = 0.25
+# The first penalty on the whole gap to the edge, in units of the action that closes it.
+_STIFFNESS = 30.0
 
 
 class NotRareError(InstantonError):
@@ -48,17 +50,40 @@ def constrained_optima(problem: Problem, bonus: Bonus | None = None) -> Findings
             "No push tried reaches level(x) ≥ 0 by time T. Check the sign of level, and that the "
             "noise can move the coordinates that it reads."
         )
-    penalty = 30 * float(action(problem, drives[:, cheapest]) / heights[0] ** 2)
-    soft = Objective(problem, lambda x: -0.5 * penalty * height(x).clamp(max=0) ** 2, bonus)
+    penalty = _STIFFNESS * float(action(problem, drives[:, cheapest]) / heights[0] ** 2)
+    soft = _softened(problem, penalty, bonus)
     if bonus is None:
         ascents, complete = explore(soft, tolerance=1e-5)
     else:
         # A bonus holds a whole control, which makes each step dear. Only the best few count.
         ascents, complete = ascend(soft, varied_starts(soft, drives, 8), 1e-5, 30)[:4], False
+    return Findings(*_finished(soft, ascents, penalty, float(heights[0])), complete)
+
+
+def optima_near(problem: Problem, drives: Tensor) -> list[Instanton]:
+    """Those that are reached from the guesses (steps, starts, m), best first."""
+    calm = float(_height(problem)(roll_out(problem, 0 * drives[:, :1])[0][-1]))
+    if not calm < 0:
+        return []
+    penalty = _STIFFNESS * float(action(problem, drives).median()) / calm**2
+    soft = _softened(problem, penalty, None)
+    return _finished(soft, ascend(soft, drives, 1e-5, 60), penalty, calm)[0]
+
+
+def _softened(problem: Problem, penalty: float, bonus: Bonus | None) -> Objective:
+    height = _height(problem)
+    return Objective(problem, lambda x: -0.5 * penalty * height(x).clamp(max=0) ** 2, bonus)
+
+
+def _finished(
+    soft: Objective, ascents: list[Ascent], penalty: float, calm: float
+) -> tuple[list[Instanton], list[Ascent]]:
+    """Instantons and leads. `calm` is the level at the end of the path without noise."""
+    problem, bonus, height = soft.problem, soft.bonus, _height(soft.problem)
     found: list[Instanton] = []
     leads = []
     # A path that gave up on the event, or that costs several times the best, is of no interest.
-    near = [a for a in ascents if height(a.states[-1]) > 0.9 * heights[0]]
+    near = [a for a in ascents if height(a.states[-1]) > 0.9 * calm]
     for ascent in (a for a in near if a.value >= near[0].value - 3 * abs(near[0].value)):
         path = _meet_constraint(problem, ascent, penalty, bonus) if ascent.converged else None
         if path is None:
@@ -67,7 +92,7 @@ def constrained_optima(problem: Problem, bonus: Bonus | None = None) -> Findings
             leads.append(replace(ascent, value=ascent.value - penalty * gap**2))
         elif not any(same_path(other.drive, path.drive, rest_drive(problem)) for other in found):
             found.append(path)
-    return Findings(sorted(found, key=lambda path: -path.value), leads, complete)
+    return sorted(found, key=lambda path: -path.value), leads
 
 
 def _height(problem: Problem) -> Height:

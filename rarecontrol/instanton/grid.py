@@ -52,6 +52,17 @@ def with_horizon_grid(problem: Problem) -> Problem:
     return problem.on_grid(*problem.remember(f"grid at {problem.eps}", pick))
 
 
+def resolved(problem: Problem, fewest: int, most: int) -> Problem:
+    """On a grid of at least `fewest` steps. It resolves every rate if `most` steps can."""
+    span = problem.time_scale
+    grid = resolving_grid(problem, span, _scout)
+    if grid.scheme == "exponential" and (points := _scout(grid)) is not None:
+        needed = grid_steps(span * _fastest_rate(grid, points, whole=True) / RESOLVED)
+        if needed <= most:
+            grid = problem.on_grid(span / max(needed, grid.steps), "strang")
+    return grid.on_grid(span / max(grid.steps, fewest), grid.scheme)
+
+
 def grid_steps(least: float) -> int:
     return FEWEST_STEPS * 2 ** math.ceil(math.log2(max(least / FEWEST_STEPS, 1) - 1e-9))
 

@@ -16,8 +16,9 @@ from rarecontrol.support.modules import shallow_copy
 # A well's core, or the set where a level is ≥ 0.
 Destination = Well | Callable[[Tensor], Tensor]
 
-# The discount rate, in units of the well's rate of relaxation.
-_DISCOUNT = 1 / 3
+# The discount rate, in units of the well's rate of relaxation. With a higher one few paths outlast
+# the burn-in, and with a lower one all wait long.
+_DISCOUNT = 1 / 7
 _CLOCK = len(StoppedState._fields)
 
 

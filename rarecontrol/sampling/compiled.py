@@ -38,7 +38,8 @@ _warned: set[str] = set()
 def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) -> Kernel | None:
     """None, with one warning for each cause, where the step cannot be compiled.
 
-    A kernel for `blocks` takes only whole blocks of steps.
+    A kernel for `blocks` takes only whole blocks of steps. Any other serves splitting, which asks
+    for many steps and scores, and so reads its numbers as inputs too.
     """
     quiet = logging.getLogger("torch")
     level = quiet.level
@@ -74,6 +75,8 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
         return take_step(control, k, state, normal)[0]
 
     graph = _trace(one_step, [k, normals[0], *state])
+    if not blocks:
+        _numbers_to_tensors(graph, problem.device)
     constants = _lift_constants(graph)
     stride = BLOCK if blocks and len(graph.graph.nodes) < _UNROLL_BELOW else 1
     example = [k, normals[:stride], *state, *constants]
@@ -122,6 +125,37 @@ def _trace(function: Callable[..., State], example: list[Tensor]) -> fx.GraphMod
     traced.graph.eliminate_dead_code()
     traced.recompile()
     return traced
+
+
+def _numbers_to_tensors(module: fx.GraphModule, device: torch.device) -> None:
+    """Let sums, products and quotients read their floats from one tensor."""
+    graph, aten, numbers = module.graph, torch.ops.aten, list[float]()
+    sums = aten.add.Tensor, aten.sub.Tensor
+    with graph.inserting_after(graph.find_nodes(op="placeholder")[-1]):
+        module.register_buffer("numbers", torch.empty(0))
+        table = graph.get_attr("numbers")
+
+    def read(number: float) -> fx.Node:
+        numbers.append(number)
+        return graph.call_function(aten.select.int, (table, 0, len(numbers) - 1))
+
+    for node in list(graph.nodes):
+        if node.target not in (*sums, aten.mul.Tensor, aten.div.Tensor):
+            continue
+        left, right = node.args
+        # A tensor without dimensions leaves the precision to one that has some, as a float does.
+        ours = getattr(left, "meta", {}).get("val")
+        if not isinstance(ours, Tensor) or not ours.is_floating_point():
+            continue
+        if not ours.dim() and ours.dtype != torch.float64:
+            continue
+        with graph.inserting_before(node):
+            if isinstance(right, float):
+                node.args = left, read(right)
+            elif isinstance(alpha := node.kwargs.get("alpha"), float):
+                scaled = graph.call_function(aten.mul.Tensor, (right, read(alpha)))
+                node.args, node.kwargs = (left, scaled), {}
+    module.numbers = torch.tensor([*numbers, 0.0], dtype=torch.float64, device=device)
 
 
 def _lift_constants(module: fx.GraphModule) -> list[Tensor]:

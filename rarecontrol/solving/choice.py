@@ -270,7 +270,8 @@ class Choice:
     def _last_resort(self) -> Result:
         """Spend what is left on the most promising control, or else report its pilot."""
         option = min(self.options, key=lambda o: (o.seconds, -o.pilot.effective_paths))
-        if option.name not in self.tried and not option.pilot.cut_off and self.left() > 0:
+        ends = option.splitter is not None or not option.pilot.cut_off
+        if option.name not in self.tried and ends and self.left() > 0:
             self._sample(
                 replace(option, paths=min(option.paths, 0.5 * self.left() / option.seconds_a_path))
             )

@@ -33,6 +33,8 @@ _EXTRAPOLATION_COST = 5.0
 _TWO_CHAINS = 2.0
 # A pilot of splitting says nothing with fewer effective families.
 _FEWEST_FAMILIES = 10
+# Nor does it once its step limit has cut off this share of them.
+_MOST_CUT_OFF = 0.5
 # Runs disagree beyond this many standard errors, or where one is 1/_MARKOV times the other.
 _SIGMAS, _MARKOV = 3.0, 1e-3
 # Chains on two grids of our own choosing may differ by this much in log A.
@@ -100,19 +102,23 @@ def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     return Option(name, control, pilot, paths if trusted else math.inf, each)
 
 
-def splitting_pilot(problem: Problem, scores: int, rtol: float, seed: int) -> Option | None:
-    """Steered by this many independent scores. None where none can be learned."""
+def splitting_pilot(
+    problem: Problem, scores: int, rtol: float, seed: int, steered: bool = True
+) -> Option | None:
+    """Steered by this many independent scores. None where none can be learned, unless it need not
+    be `steered`."""
     steering = learn_steering(problem, scores)
-    if steering is None:
+    if steering is None and steered:
         return None
     splitter = Splitter(learn_score(problem), steering)
     name = "splitting" + f" on {scores} scores" * (scores > 1)
     count = min(_PILOT_PATHS, chunk_size(problem))
     pilot = splitter.pilot(problem, count, seeds.derive(seed, "pilot", name))
     paths = paths_for(pilot.rel_error, rtol) * (_TWO_CHAINS if problem.continuous else 1)
-    trusted = pilot.effective_paths > _FEWEST_FAMILIES and not pilot.cut_off
+    trusted = pilot.effective_paths > _FEWEST_FAMILIES and pilot.cut_off < _MOST_CUT_OFF * count
     paths = max(paths, _FEWEST_PILOTS * count) if trusted else math.inf
-    return Option(name, steering, pilot, paths, ranks.agree(pilot.seconds) / count, splitter)
+    each = ranks.agree(pilot.seconds) / count
+    return Option(name, steering or Plain(problem), pilot, paths, each, splitter)
 
 
 def against_evidence(result: Result, runs: Sequence[Result]) -> Result:

@@ -38,8 +38,8 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
     """A gap for each route, and whether there can be no other routes."""
     problem = control.problem
     if isinstance(problem, StoppedProblem):
-        if scores_in(control):
-            return [], False  # a score has seen more exits than straight pushes would find
+        if scores_in(control) or any(getattr(part, "local", False) for part in control.modules()):
+            return [], False  # it has seen the exits that straight pushes would find
         return _missed_exits(control, problem, weights), exits_are_plain(problem)
     probes, complete = control.remember("probes", lambda: _probe(control))
     gaps = [

@@ -13,19 +13,24 @@ from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
 from rarecontrol.solving.coverage import check_coverage
 from rarecontrol.solving.verdict import EXTENSION, family_doubts, report
-from rarecontrol.splitting.families import Families, draw_families, worth_compiling
-from rarecontrol.splitting.grid import with_step
+from rarecontrol.splitting.families import Families, draw_families, uncompiled_steps
+from rarecontrol.splitting.grid import cheapest_grid, with_step
 from rarecontrol.splitting.learning import Learned
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.splitting.steering import Steering
 from rarecontrol.support import ranks, seeds
 
-# Steered particles vary mostly by their last step, so a step this much shorter pays for itself.
-_FINER_IF_STEERED = 3
+# Steered particles vary mostly by their last step, so a step up to this much shorter pays for
+# itself, while a run has no more than this many.
+_FINER_IF_STEERED, _FEW_STEPS = 3.0, 1200
+_LONG_RUN = 5000
+# A pilot ends after this share of a full run's time, with a few of its particles left.
+_PILOT_SHARE = 1 / 3
 # While extrapolation clearly moves log A by more than this, the step is halved.
 _LARGEST_CORRECTION = 0.05
 # On the way to a tolerance, each round has between these factors more particles.
 _LEAST_GROWTH, _MOST_GROWTH, _MOST_ROUNDS = 1.5, 4.0, 6
+_ONLY_A_PILOT = "Only a short pilot has run. Raise seconds."
 
 
 class Population:
@@ -33,15 +38,16 @@ class Population:
 
     def __init__(self, control: Control, promise: Promise) -> None:
         self.control, self.promise = control, promise
-        self.families, self.seconds = Families(), 0.0
+        self.families, self.seconds, self.compiled = Families(), 0.0, False
 
     @property
     def count(self) -> int:
         return self.families.ancestors.count
 
-    def draw(self, paths: int, seed: int, compile: bool) -> None:
+    def draw(self, paths: int, seed: int, patience: float) -> None:
         started = time.perf_counter()
-        families, self.trail = draw_families(self.control, self.promise, paths, seed, compile)
+        drawn = draw_families(self.control, self.promise, paths, seed, patience)
+        families, self.trail, self.compiled = drawn
         self.families += families
         self.seconds += time.perf_counter() - started
 
@@ -55,14 +61,17 @@ class Population:
         stderr = max(result.log_stderr, self.families.log_stderr)
         return replace(result, log_stderr=stderr, method="splitting", control=self.control)
 
-    def witnessed(self, result: Result, recovery: float = 0.0) -> Result:
+    def witnessed(
+        self, result: Result, recovery: float = 0.0, grid: Problem | None = None
+    ) -> Result:
         """Steering can lose a route. Resampling finds it again only if its weights are within
-        exp(`recovery`) of the largest that so many paths could show."""
+        exp(`recovery`) of the largest that so many paths could show. The check may run on
+        another `grid`."""
         weights = self.families.ancestors
         if not result.stable:
             return result
         reach = weights.log_mean + math.log(weights.count) + recovery
-        coverage = check_coverage(self.control, weights, reach)
+        coverage = check_coverage(self.control.on(grid or self.control.problem), weights, reach)
         reasons = (*result.reasons, *coverage.reasons)
         checked = (*result.checked, *coverage.checked)
         return replace(result, reliable=not reasons, reasons=reasons, checked=checked)
@@ -86,8 +95,10 @@ class Splitter:
     def of_size(self, problem: Problem, paths: int, seed: int, compile: bool | None) -> Result:
         def run(grid: Problem, paths: int, seed: int) -> Result:
             population = self.population(grid)
-            fast = self._compiles(population, paths) if compile is None else compile
-            population.draw(paths, seed, fast)
+            asked = 0 if compile else math.inf
+            population.draw(
+                paths, seed, self._patience(population, paths) if compile is None else asked
+            )
             return population.result()
 
         return self._answer(problem, run, paths, seed, _LARGEST_CORRECTION)
@@ -114,8 +125,8 @@ class Splitter:
                 more = wanted - population.count
                 if population.count and affordable(population) * population.count < more:
                     break
-                fast = self._compiles(population, more)
-                population.draw(more, seeds.derive(seed, population.count), fast)
+                patience = self._patience(population, more)
+                population.draw(more, seeds.derive(seed, population.count), patience)
                 if wanted < EXTENSION * paths and family_doubts(population.families.ancestors):
                     wanted *= 2
             return population.result()
@@ -129,23 +140,38 @@ class Splitter:
             paths = growth * finest.count
         ours = [each for (sde, _), each in populations.items() if sde == problem.continuous]
         result = replace(result, seconds=sum(each.seconds for each in ours))
-        return finest.witnessed(result) if witnessed else result
+        if not witnessed:
+            return result
+        grid = finest.control.problem
+        # A route does not depend on the step, and a witness cannot be compiled.
+        long = self.learned.longest / grid.dt > _LONG_RUN
+        return finest.witnessed(
+            result, grid=cheapest_grid(grid, 2 * self.learned.dt) if long else grid
+        )
 
     def pilot(self, problem: Problem, paths: int, seed: int) -> Result:
-        population = self.population(self._grid(problem))
-        population.draw(paths, seed, compile=False)
-        return population.result()
+        """It does not wait for stragglers, so its value is a little low."""
+        grid = self._grid(problem)
+        steps = min(grid.steps, math.ceil(_PILOT_SHARE * self.learned.longest / grid.dt))
+        population = self.population(grid.with_step_limit(steps))
+        # Where even so few paths repay compiling, the full run will use the same kernel.
+        population.draw(paths, seed, math.inf if self._patience(population, paths) else 0)
+        result = population.result()
+        return replace(result, reasons=(_ONLY_A_PILOT,)) if result.cut_off else result
 
     def _grid(self, problem: Problem) -> Problem:
         if not problem.continuous:
             return problem
-        dt = self.learned.dt / (1 if self.steering is None else _FINER_IF_STEERED)
+        dt = self.learned.dt
+        if self.steering is not None:
+            dt = min(dt, max(dt / _FINER_IF_STEERED, self.learned.longest / _FEW_STEPS))
         return with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
 
-    def _compiles(self, population: Population, paths: int) -> bool:
-        return worth_compiling(
-            population.control.problem, paths, self.learned.longest, self.learned.mean
-        )
+    def _patience(self, population: Population, paths: int) -> float:
+        if any(each.compiled for each in self.populations.values()):
+            return 0  # one kernel serves every step
+        problem, learned = population.control.problem, self.learned
+        return uncompiled_steps(problem, paths, learned.longest, learned.mean)
 
     def _answer(
         self,

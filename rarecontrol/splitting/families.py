@@ -1,7 +1,9 @@
 """A whole run of splitting: independent batches, in chunks, on threads and ranks."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import zip_longest
 
 import torch
@@ -12,6 +14,7 @@ from rarecontrol.problems.base import Outcome, Problem
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
+from rarecontrol.sampling.loop import Kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import explaining_blow_ups, work
 from rarecontrol.sampling.trail import Trail
@@ -27,6 +30,8 @@ _WIDER = 8
 _OVERHEAD = 10_000
 # Testing boundaries and stepping to second order make compiling pay this much sooner.
 _DEARER = 5
+# So many uncompiled steps take about as long as compiling.
+_LONG_WAIT = 5000
 
 
 @dataclass(frozen=True)
@@ -48,26 +53,34 @@ class Families:
         return max(w.rel_error / math.sqrt(w.count) for w in (self.ancestors, self.batches))
 
 
-def worth_compiling(problem: Problem, paths: int, longest: float, mean: float) -> bool:
-    """`longest` and `mean` are the times for which particles last. A score gains nothing."""
+class _LingeringError(Exception):
+    """Some particles last far longer than was foreseen, as in a well on the way."""
+
+
+def uncompiled_steps(problem: Problem, paths: int, longest: float, mean: float) -> float:
+    """How many steps a run may take before compiling pays. `longest` and `mean` are the times for
+    which particles are expected to last. A score gains nothing."""
     particle_steps = (paths * mean + _OVERHEAD * longest) / problem.dt
-    return _DEARER * work(Plain(problem), int(particle_steps)) >= WORTH_COMPILING
+    if _DEARER * work(Plain(problem), int(particle_steps)) >= WORTH_COMPILING:
+        return 0
+    return max(2 * longest / problem.dt, _LONG_WAIT)
 
 
 def draw_families(
-    control: Control, promise: Promise, paths: int, seed: int, compile: bool
-) -> tuple[Families, Points]:
-    """Also some of the states that were visited."""
+    control: Control, promise: Promise, paths: int, seed: int, patience: float
+) -> tuple[Families, Points, bool]:
+    """Also some of the states that were visited, and whether it was compiled. After `patience`
+    steps it starts again, compiled, on the same noise."""
     problem, trail = control.problem, Trail(control.problem)
     narrow = chunk_size(problem, control.cost)
     chunks = max(math.ceil(paths / (_WIDER * narrow)), 2 if paths > 2 * narrow else 1)
     batches = math.ceil(min(max(paths / _BATCH, _FEWEST_BATCHES), _MOST_BATCHES) / chunks)
-    with one_thread_an_operation():
-        kernel = compile_kernel(control, torch.float32, blocks=False) if compile else None
 
-    def run(chunk: Chunk) -> Families:
+    def run(kernel: Kernel | None, limit: float, chunk: Chunk) -> Families:
         def on_generation(generation: Generation) -> None:
             chunk.check()
+            if generation.k > limit:
+                raise _LingeringError
             if chunk.number == 0:
                 trail.add(generation.k, generation.state)
 
@@ -78,7 +91,17 @@ def draw_families(
         tallies = tuple(Weights.of(Outcome(tally)) for tally in outcome.log_tallies)
         return Families(Weights.of(outcome), Weights.of(Outcome(means)), tallies)
 
-    threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
-    with explaining_blow_ups(problem, trail):
-        families = summed("splitting", paths, math.ceil(paths / chunks), run, threads, Families())
-    return families, ranks.agree(trail.points())
+    def total(kernel: Kernel | None, limit: float) -> tuple[Families, Points, bool]:
+        threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
+        each, size = partial(run, kernel, limit), math.ceil(paths / chunks)
+        with explaining_blow_ups(problem, trail):
+            families = summed("splitting", paths, size, each, threads, Families())
+        return families, ranks.agree(trail.points()), kernel is not None
+
+    if patience:
+        # Ranks would not all run out of patience.
+        with suppress(_LingeringError):
+            return total(None, patience if ranks.world_size() == 1 else math.inf)
+    with one_thread_an_operation():
+        kernel, trail = compile_kernel(control, torch.float32, blocks=False), Trail(problem)
+    return total(kernel, math.inf)

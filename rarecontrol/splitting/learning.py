@@ -12,15 +12,17 @@ from copy import deepcopy
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from rarecontrol.controls.plain import Plain
 from rarecontrol.instanton.grid import FEWEST_STEPS
 from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.compiled import compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import cheapest_grid, resolving_step
-from rarecontrol.splitting.particles import Promise, branch
+from rarecontrol.splitting.particles import Generation, Promise, branch
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
@@ -34,12 +36,20 @@ _HIGHEST_GUESS = 30.0
 _MORE_IF_PLAIN = 3
 # The event counts as common once this share of plain paths is effective.
 _COMMON = 0.04
+# Plain particles whose log-weights have fallen so far can no longer make it common.
+_FADED = -5.0
 # Heating gives up after this many rises that brought no more hits.
 _HEATING, _MOST_HEATINGS, _PATIENCE = 3.0, 24, 3
 # Each stage aims to make the event rarer by this much in logs, or by this share of the rarity.
 _RARER, _RARER_SHARE = 2.0, 0.25
 _LEAST_COOLING, _MOST_COOLING = 1.1, 1.5
 _FINAL_STAGES, _SWEEPS, _MOST_REFINEMENT = 4, 3, 3
+# A stage of this many steps gets no finer step. Well beyond, half the final stages will do
+# for a score that leaves no more than this variance.
+_LONG_STAGE, _LOW_VARIANCE = 500, 5.0
+# Without a horizon, steered stages are compiled once they have taken this many steps in all, if
+# they are still that long.
+_STEPS_TO_COMPILE = 3000
 # A stage with fewer effective ancestors than this is run again, up to this often.
 _ENOUGH_ANCESTORS, _MOST_REPEATS = 4.0, 2
 _WELL_STEERED = 10.0
@@ -78,10 +88,21 @@ class _Stage(NamedTuple):
         return max(-self.weights.log_mean, 0.0)
 
     @property
+    def steps(self) -> int:
+        return self.tree.nodes[-1].k
+
+    @property
+    def is_dear(self) -> bool:
+        return self.steps > 1.5 * _LONG_STAGE
+
+    @property
+    def duration(self) -> float:
+        return self.steps * self.tree.problem.dt
+
+    @property
     def longest_step(self) -> float:
         """Where no horizon divides a path into steps, the time that arrivals take must."""
-        problem = self.tree.problem
-        return problem.horizon or self.tree.nodes[-1].k * problem.dt / FEWEST_STEPS
+        return self.tree.problem.horizon or self.duration / FEWEST_STEPS
 
 
 def pilot_size(problem: Problem) -> int:
@@ -112,7 +133,7 @@ def _as_posed(problem: Problem) -> Problem:
 
 
 def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learned:
-    hot = _heat(problem, seed)
+    hot = _hot_stage(problem, seed)
     if not hot.weights.hits or (hot.eps == problem.eps and hot.common):
         return _conclude(problem, None, hot, [hot])
     shrinkages = _SHRINKAGES[problem.sde.dimension > FEW_DIMENSIONS]
@@ -128,7 +149,7 @@ def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learne
 
 def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned:
     finals: list[_Stage] = []
-    hotter, sound, repeats = None, None, 0
+    hotter, sound, repeats, steps = None, None, 0, 0
     for number in itertools.count(1):
         _fit(score, stage, seeds.derive(seed, number))
         starved = stage.weights.effective_paths < _ENOUGH_ANCESTORS
@@ -136,12 +157,15 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
         eps = stage.eps
         if not 0 < repeats <= _MOST_REPEATS:
             finals, repeats = finals + [stage] * (eps == problem.eps), 0
-            if len(finals) == _FINAL_STAGES or not stage.weights.hits:
+            if _enough(finals) or not stage.weights.hits:
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
-        dt = _following(resolving_step(problem, *stage.tree.visited()), stage, eps > problem.eps)
+        dt = resolving_step(problem, *stage.tree.visited())
+        dt = max(_following(dt, stage, eps > problem.eps), min(dt, stage.duration / _LONG_STAGE))
         explore = partial(_explore, problem.with_eps(eps), dt, score, seeds.derive(seed, number))
-        stage = explore(steered=True)
+        steps += stage.steps
+        fast = stage.is_dear and steps > _STEPS_TO_COMPILE and not problem.horizon
+        stage = explore(steered=True, fast=fast)
         if stage.weights.effective_paths < _WELL_STEERED:
             # A score that oversteers would learn from its own wild paths, and steer harder still.
             stage = explore(steered=False)
@@ -153,6 +177,27 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
         score.adopt(sound[0])
         finals, unsteered = [sound[1]], _explore(problem, sound[1].tree.problem.dt, score, seed)
     return _conclude(problem, score, unsteered, finals or [stage])
+
+
+def _enough(finals: list[_Stage]) -> bool:
+    dear_and_good = [
+        stage.is_dear and stage.weights.rel_error**2 < _LOW_VARIANCE for stage in finals
+    ]
+    return len(finals) + sum(dear_and_good) >= _FINAL_STAGES
+
+
+def _hot_stage(problem: Problem, seed: int) -> _Stage:
+    """The first score's search finds the heat, and later scores draw their own paths under it."""
+    searched: list[_Stage] = []
+
+    def search() -> tuple[float, float]:
+        searched.append(_heat(problem, 0))
+        return searched[0].eps, searched[0].tree.problem.dt
+
+    eps, dt = problem.remember(f"heat at {problem.eps}", search)
+    if searched and not seed:
+        return searched[0]
+    return _explore(problem.with_eps(eps), dt, None, seed)
 
 
 def _heat(problem: Problem, seed: int) -> _Stage:
@@ -199,7 +244,12 @@ def _fit(score: Score, stage: _Stage, seed: int) -> None:
 
 
 def _explore(
-    problem: Problem, dt: float, score: Score | None, seed: int, steered: bool = False
+    problem: Problem,
+    dt: float,
+    score: Score | None,
+    seed: int,
+    steered: bool = False,
+    fast: bool = False,
 ) -> _Stage:
     problem = cheapest_grid(problem, dt).with_step_limit(_LONGEST_PILOT)
     noise, paths = Noise(problem, seeds.derive(seed, "score")), pilot_size(problem)
@@ -207,7 +257,15 @@ def _explore(
     promise = _no_promise if score is None else score.promise(problem)
     tree = Tree(problem, promise, paths)
     control = steered_by(score, problem) if steered else Plain(problem)
-    outcome = branch(control, promise, paths, 1, noise, tree.add, exploring=True)
+
+    def faded(generation: Generation) -> bool:
+        late = score is None and problem.is_probability and generation.k > _LONG_STAGE
+        return late and bool(generation.log_worth.max() < _FADED)
+
+    kernel = compile_kernel(control, torch.float32, blocks=False) if fast else None
+    outcome = branch(
+        control, promise, paths, 1, noise, tree.add, kernel=kernel, exploring=True, until=faded
+    )
     return _Stage(Weights.of(outcome), tree)
 
 
@@ -222,5 +280,5 @@ def _conclude(
     rarity = last.rarity if last.weights.hits else 0.0
     dt = _following(resolving_step(problem, *tree.visited(), rarity), unsteered, rough=False)
     variance = statistics.median(stage.weights.rel_error**2 for stage in finals)
-    longest = problem.horizon or _STRAGGLING * tree.nodes[-1].k * tree.problem.dt
+    longest = problem.horizon or _STRAGGLING * unsteered.duration
     return Learned(score, variance, dt, longest, weights.total_length / weights.count)

@@ -28,6 +28,8 @@ _WINDOW = 2.0
 LARGE_GAIN, _FEW, _MANY = 1.2, 0.002, 0.01
 _LONGEST_STRIDE, _WATCHFUL_STRIDE = 40, 4
 _STRAGGLERS = 0.03
+# Below this share of the particles, branching costs more than the steps and mends little.
+_THIN_CROWD = 0.06
 # A particle's lag is in standard deviations of its batch's log promise, or in units of the least
 # spread. Beyond the usual lag its claim to copies grows e-fold with each, up to the longest.
 _USUAL_LAG, _LONGEST_LAG, _LEAST_SPREAD = 0.5, 4.5, 2.0
@@ -57,11 +59,13 @@ def branch(
     kernel: Kernel | None = None,
     observer: Observer | None = None,
     exploring: bool = False,
+    until: Callable[[Generation], bool] = lambda generation: False,
 ) -> Outcome:
     """What each starting particle's descendants earn. Number i belongs to batch i % `batches`.
 
     Its `length` is the time that was simulated for each. A run that is `exploring` estimates
     nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
+    Only such a run may be ended by `until`.
     """
     problem = control.problem
     state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
@@ -71,8 +75,7 @@ def branch(
     steered = not isinstance(control, Plain)
     shelter, stragglers = not (steered or exploring), paths * _STRAGGLERS * exploring
     # Beside a set to avoid, steering is steep. The rare path that defies it gains weight fast.
-    watchful = exploring or (steered and not problem.horizon)
-    longest = _WATCHFUL_STRIDE if watchful else _LONGEST_STRIDE
+    steep = steered and not problem.horizon
     while len(ancestor) > stragglers:
         steps = max(1, min(stride, int(_SHARE_OF_THE_REST * (problem.steps - k))))
         normals = noise.normals(steps, len(ancestor))
@@ -98,10 +101,15 @@ def branch(
         # Finished particles keep their share, so a batch dwindles as its mass arrives.
         shares = (paths / batches * (claim - total[batch]).exp()).nan_to_num(0)
         copies, log_factor = _window(shares, noise.generator)
-        on_generation(Generation(k, state, alive, log_worth, copies, log_factor))
+        generation = Generation(k, state, alive, log_worth, copies, log_factor)
+        on_generation(generation)
+        if until(generation):
+            break
 
         gained = float((living - before > LARGE_GAIN).double().mean())
+        watchful = exploring or (steep and len(ancestor) > _THIN_CROWD * paths)
         if gained > _MANY or gained < _FEW:
+            longest = _WATCHFUL_STRIDE if watchful else _LONGEST_STRIDE
             stride = max(steps // 2, 1) if gained > _MANY else min(2 * steps, longest)
         rows = torch.repeat_interleave(copies)
         x, log_weight, *rest = state

@@ -18,6 +18,8 @@ from rarecontrol.support import seeds
 _PATHS, _LOOKS, _RELAXATIONS = 1024, 200, 20
 # The first share of a census is not counted, while paths spread into shallow side wells.
 _UNCOUNTED = 0.25
+# A home holds 99% of its own cloud, so a share above this leaves little for side wells.
+_NO_SIDE_WELL = 0.98
 # A stay's longest is about this many times its mean.
 _LONGEST_STAY = 5.0
 # A user's step is followed down to this share of one that resolves the drift.
@@ -76,10 +78,27 @@ def _watch(
     least: float,
     seed: int,
 ) -> Stay:
+    """Briefly, unless paths stray into side wells, which take long to fill."""
+    for lingering in (slowest / 2, 2 * slowest):
+        stay = _stay(problem, well, wells, slowest, lingering, least, seed)
+        if stay.home_share > _NO_SIDE_WELL or stay.residence < least * well.relaxation:
+            break
+    return stay
+
+
+def _stay(
+    problem: StoppedProblem,
+    well: Well,
+    wells: Sequence[Well],
+    slowest: float,
+    lingering: float,
+    least: float,
+    seed: int,
+) -> Stay:
     grid = faithful_grid(problem, well.cloud)
     walkers = Walkers(grid, well.cloud[:_PATHS], seeds.derive(seed, "census"))
     others = [other for other in wells if other is not well]
-    duration = _RELAXATIONS * well.relaxation + 2 * slowest
+    duration = _RELAXATIONS * well.relaxation + lingering
     seen, home = walkers.lifetimes.new_zeros(2, _PATHS)
     for look in range(_LOOKS):
         walkers.walk(duration / _LOOKS)

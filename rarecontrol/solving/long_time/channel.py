@@ -71,7 +71,7 @@ class Channel:
 
     def _pilot(self) -> None:
         self.scores += 1
-        option = splitting_pilot(self.problem, self.scores, 1.0, self.seed)
+        option = splitting_pilot(self.problem, self.scores, 1.0, self.seed, steered=False)
         if option is None or option.pilot.log_value == -math.inf:
             return
         self.runs.append(option.labelled(option.pilot))

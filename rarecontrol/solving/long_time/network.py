@@ -220,5 +220,5 @@ class Network:
         ]
         return (
             f"Paths linger in {count} deep well{'s' * (count > 1)}, so the mean time is that of a "
-            f"jump process. Steered splitting gave its rates: {'; '.join(rates)}."
+            f"jump process. Splitting gave its rates: {'; '.join(rates)}."
         )

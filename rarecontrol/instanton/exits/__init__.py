@@ -1,0 +1,1 @@
+"""Instantons of paths that stop: over exit points and exit times."""

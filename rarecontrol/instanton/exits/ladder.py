@@ -1,0 +1,166 @@
+"""A few exit times at which instantons are searched. Expansions serve the times between."""
+
+import math
+from contextlib import suppress
+from warnings import catch_warnings, simplefilter
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InputError, InstantonError
+from rarecontrol.instanton.constrained import NotRareError
+from rarecontrol.instanton.exits.rung import Rung, calm_path, continued, grid_until, search
+from rarecontrol.instanton.free_time.minimum import minimum_action
+from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.threads import one_thread_an_operation
+
+# The first rung lies this many relaxation times out, or this many time scales.
+_RELAXATIONS, _TIME_SCALES = 5.0, 100.0
+_MOST_DOUBLINGS, _MOST_HALVINGS, _MOST_PEAKS = 6, 2, 3
+# In units of ε: a change in the action that is worth another rung.
+_WORTHWHILE = 0.5
+# Where the SDE reads the time, so many rungs divide the horizon. Every fourth has a search.
+_RUNGS, _SEARCHED = 8, 4
+
+
+def as_exit(problem: Problem) -> StoppedProblem | None:
+    """An exit probability or a committor, and None for a fixed horizon."""
+    check_problem(problem)
+    if not isinstance(problem, StoppedProblem):
+        return None
+    if not problem.is_probability:
+        raise InputError(
+            f"Instantons serve a fixed horizon, an exit probability or a committor, and not a "
+            f"{type(problem).__name__}. Use rc.solve, rc.train or rc.subsolution."
+        )
+    return problem
+
+
+@entry_point
+@one_thread_an_operation()
+def ladder(problem: StoppedProblem) -> list[Rung]:
+    """By time. They belong to the SDE, whatever the problem's grid."""
+    posed = problem.with_dt(None)
+
+    def attempt() -> list[Rung] | InstantonError:
+        try:
+            return _with_peak(posed, _doubled(posed) if posed.sde.autonomous else _even(posed))
+        except InstantonError as error:
+            return error
+
+    found = posed.remember(f"exits at {problem.eps}", attempt)
+    if isinstance(found, InstantonError):
+        raise found
+    return found
+
+
+def _doubled(problem: StoppedProblem) -> list[Rung]:
+    """Until more time no longer changes the action."""
+    limit = problem.horizon or math.inf
+    time = min(_relaxation(problem, problem.sde.x0), _TIME_SCALES * problem.time_scale, limit)
+    time = min(time, _relaxation(problem, calm_path(grid_until(problem, time))[-1]))
+    rungs = [_first(problem, limit if 2 * time > limit else time)]
+    for _ in range(_MOST_DOUBLINGS):
+        if rungs[-1].time >= limit or not rungs[-1].regular:
+            break
+        try:
+            rung = search(problem, min(2 * rungs[-1].time, limit))
+        except NotRareError:
+            raise
+        except InstantonError:
+            break
+        gain = (rung.value - rungs[-1].value) / problem.eps
+        if not rung.regular:
+            break  # it lingers for so long that its timing is free
+        rungs.append(rung)
+        changed = abs(gain) if problem.horizon else gain
+        if changed < _WORTHWHILE and not (gain > 0 and _cheaper_in_free_time(problem, rung)):
+            break
+    return rungs
+
+
+def _relaxation(problem: StoppedProblem, x: Tensor) -> float:
+    """The time in which paths near x all but forget their start."""
+    rates = torch.linalg.eigvals(problem.sde.jacobian(x.new_zeros(()), x).nan_to_num(0, 0, 0))
+    return _RELAXATIONS / max(float(rates.real.abs().min()), 1e-300)
+
+
+def _first(problem: StoppedProblem, time: float) -> Rung:
+    """A path with too much time may find no clear optimum, or enter the set to avoid."""
+    outcomes: list[Rung | InstantonError] = []
+    for halvings in range(_MOST_HALVINGS + 1):
+        try:
+            rung = search(problem, time / 2**halvings)
+        except NotRareError:
+            raise
+        except InstantonError as error:
+            outcomes.append(error)
+            continue
+        if rung.regular:
+            return rung
+        outcomes.append(rung)
+    best = next((outcome for outcome in outcomes if isinstance(outcome, Rung)), outcomes[0])
+    if isinstance(best, InstantonError):
+        raise best
+    return best
+
+
+def _cheaper_in_free_time(problem: StoppedProblem, rung: Rung) -> bool:
+    """The action can rest on a plateau until there is time for another route."""
+
+    def least() -> float:
+        with suppress(InstantonError), catch_warnings():
+            simplefilter("ignore")
+            return minimum_action(problem.sde, problem.levels[0].height).action
+        return math.inf
+
+    return problem.remember("least action", least) < -rung.value - problem.eps
+
+
+def _even(problem: StoppedProblem) -> list[Rung]:
+    if problem.horizon is None:
+        raise InstantonError(
+            "The drift or sigma reads the time, and no horizon bounds the exit times to search. "
+            "Use rc.train or rc.split."
+        )
+    rungs: list[Rung] = []
+    failure = None
+    for number in range(_RUNGS, 0, -1):
+        time = problem.horizon * number / _RUNGS
+        try:
+            afresh = not rungs or number % _SEARCHED == 0
+            rungs.append(search(problem, time) if afresh else continued(problem, time, rungs[-1]))
+        except NotRareError:
+            raise
+        except InstantonError as error:
+            failure = failure or error
+    if failure is not None and not rungs:
+        raise failure
+    return rungs[::-1]
+
+
+def _with_peak(problem: StoppedProblem, rungs: list[Rung]) -> list[Rung]:
+    """With a rung where the expansions put the likeliest exit, if that is far from all."""
+    if not all(rung.regular for rung in rungs) or not problem.sde.autonomous:
+        return rungs
+    for _ in range(_MOST_PEAKS):
+        fluxes = [rung.log_flux(problem.eps).logsumexp(0) for rung in rungs]
+        starts = [0.0, *(rung.time for rung in rungs)]
+        peaks = []
+        for number, (rung, flux) in enumerate(zip(rungs, fluxes, strict=True)):
+            first = min(int(starts[number] / rung.grid.dt), len(flux) - 1)
+            k = first + int(flux[first:].argmax())
+            peaks.append((float(flux[k]), (k + 1) * rung.grid.dt, number))
+        height, time, number = max(peaks)
+        if height < max(float(flux[-1]) for flux in fluxes) + 1:
+            break
+        try:
+            rung = continued(problem, time, rungs[number])
+        except InstantonError:
+            break
+        if not rung.regular:
+            break
+        rungs = [*rungs[:number], rung, *rungs[number:]]
+    return rungs

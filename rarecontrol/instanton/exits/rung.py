@@ -1,0 +1,157 @@
+"""The instantons that reach a target's edge at one time, and what they say of earlier times."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.constrained import NotRareError, optima_near
+from rarecontrol.instanton.grid import resolved
+from rarecontrol.instanton.objective import roll_out
+from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.search import instantons
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support.calculus import gradient, tracked
+from rarecontrol.support.linear import dot, matvec
+
+# Routes that cost this many ε more than the best are left out, and all beyond this count.
+_NEGLIGIBLE, _MOST_ROUTES = 12.0, 8
+# A scheme that steps over fast scales is used only where resolving them takes over the most steps.
+_FEWEST_STEPS, _MOST_STEPS = 100, 1600
+# Guesses are tried at these strengths, since one that fails to pass a ridge falls back for good.
+_STRENGTHS = (1.0, 1.3, 2.0)
+
+
+@dataclass(frozen=True)
+class Rung:
+    """`paths` are best first. They are the instantons of being in the target at `time`."""
+
+    paths: list[Instanton]
+
+    @property
+    def grid(self) -> Problem:
+        return self.paths[0].objective.problem
+
+    @property
+    def time(self) -> float:
+        return self.grid.time_scale
+
+    @property
+    def value(self) -> float:
+        return self.paths[0].value
+
+    @property
+    def regular(self) -> bool:
+        return self.paths[0].regular
+
+    def log_flux(self, eps: float) -> Tensor:
+        """For each route, the log density of a first arrival at steps 1 to n. Exact to leading
+        order at the last, and at all of them for a linear and autonomous SDE."""
+        return torch.stack([_log_flux(path, eps) for path in self.paths])
+
+
+def grid_until(problem: StoppedProblem, time: float) -> Problem:
+    """Of being in the target at this time."""
+    return resolved(_being_there(problem, time), _FEWEST_STEPS, _MOST_STEPS)
+
+
+def search(problem: StoppedProblem, time: float) -> Rung:
+    grid = grid_until(problem, time)
+    calm = calm_path(grid)
+    inside = (problem.heights(calm) >= 0).nonzero()
+    if len(inside) and inside[0, 1] == 0:
+        raise NotRareError(
+            "The path without noise already reaches the target, so the event is not rare and has "
+            "no instanton. Use plain Monte Carlo (control=None)."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _rung(problem, instantons(grid))
+
+
+def continued(problem: StoppedProblem, time: float, later: Rung) -> Rung:
+    """From the routes of a later rung: their last stretch, their first, and all in a hurry."""
+    share, old = time / later.time, later.grid
+    steps = max(_FEWEST_STEPS, math.ceil(share * old.steps))
+    grid = _being_there(problem, time).on_grid(time / steps, old.scheme)
+    drives = torch.stack([path.drive for path in later.paths], 1)
+    clock = (torch.arange(steps, device=grid.device) + 0.5) / steps
+    shapes = 1 - share * (1 - clock), share * clock, clock
+    guesses = [size * drives[(old.steps * u).long()] for u in shapes for size in _STRENGTHS]
+    return _rung(problem, optima_near(grid, torch.cat(guesses, 1)))
+
+
+def calm_path(grid: Problem) -> Tensor:
+    """The positions without noise."""
+    return grid.positions(roll_out(grid, grid.sde.x0.new_zeros(grid.steps, 1, grid.drives))[0][:, 0])
+
+
+def _being_there(problem: StoppedProblem, time: float) -> Problem:
+    return TailProbability(problem.sde, problem.levels[0].height, time)
+
+
+def _rung(problem: StoppedProblem, paths: list[Instanton]) -> Rung:
+    def allowed(path: Instanton) -> bool:
+        positions = path.objective.problem.positions(path.states)
+        return not (problem.heights(positions)[:, 1:] >= 0).any()
+
+    paths = [path for path in paths if allowed(path)]
+    if not paths:
+        raise InstantonError(
+            "No instanton was found that reaches the target and keeps out of the set to avoid. "
+            "Use rc.train or rc.split."
+        )
+    best, least = paths[0], paths[0].value - _NEGLIGIBLE * problem.eps
+    return Rung([best, *(p for p in paths[1:] if p.regular and p.value > least)][:_MOST_ROUTES])
+
+
+def pinned_hessian(path: Instanton) -> Tensor:
+    """Of the value of ending on the edge itself, at steps 0 to n − 1."""
+    normal, spread = (part[:-1] for part in path.margin())
+    return path.hessian[:-1] - normal[..., None] * normal[:, None] / floored(spread)[:, None, None]
+
+
+def floored(spread: Tensor) -> Tensor:
+    """Noise that does not act on the level directly leaves the last step with no spread."""
+    return spread.clamp(min=float(spread[spread > 0].min()))
+
+
+def _log_flux(path: Instanton, eps: float) -> Tensor:
+    """The level's density at 0, times the speed at which the paths there rise (Durbin and Rice).
+
+    Step k of the instanton expands the paths that have n − k steps left, and is read at x0.
+    """
+    grid, multiplier = path.objective.problem, path.multiplier
+    assert multiplier is not None
+    normal, spread = (part[:-1] for part in path.margin())
+    z, spread = grid.sde.x0 - path.states[:-1], floored(spread)
+    bend = 0.5 * matvec(pinned_hessian(path), z)
+    value = (path.value_to_go[:-1] + dot(z, path.momentum[:-1] + bend)).flip(0)
+    density = (path.slope_to_go[:-1] - 0.5 * (2 * math.pi * eps * spread).log()).flip(0)
+    multipliers = (multiplier - dot(normal, z) / spread).flip(0)
+    # The value's slope in time is the Hamiltonian, λ ḣ − ½ λ² D.
+    (hamiltonian,) = torch.gradient(value, spacing=grid.dt, edge_order=2)
+    diffusion, width = _at_the_edge(path, eps)
+    speed = hamiltonian / multipliers + 0.5 * multipliers * diffusion
+    ratio = speed / (width + 1e-9 * speed.abs())
+    rising = speed * torch.special.ndtr(ratio) + width * (-0.5 * ratio**2).exp() / math.tau**0.5
+    flux = value / eps + density + rising.clamp(min=0).log()
+    return flux.where(multipliers > 0, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+@torch.enable_grad()
+def _at_the_edge(path: Instanton, eps: float) -> tuple[float, float]:
+    """|σᵀ∇h|², and the standard deviation of ∇h·b among the paths that end there."""
+    grid = path.objective.problem
+    x = tracked(grid.final_position(path.states[-1:]))
+    t = x.new_tensor(grid.time_scale)
+    normal = gradient(grid.heights(x)[:, 0], x).detach()
+    reach = grid.sde.sigma(t, x).transposed(normal).detach()
+    rows = torch.cat([normal, gradient(dot(normal, grid.sde.drift(t, x)), x)])
+    (level, joint), (_, speed) = (rows @ path.covariance()[-1] @ rows.T).tolist()
+    return float(dot(reach, reach)), math.sqrt(eps * max(speed - joint**2 / level, 0.0))
