@@ -157,7 +157,7 @@ def _meet_constraint(
     # Where the rate is not convex in h, the Riccati equation needs some of the penalty to stay.
     # Hits overshoot by O(ε), so it changes neither the action nor the prefactor.
     height = _straightened(problem, ascent) if bonus is None else _height(problem)
-    for share in (0.0, 1.0, 10.0, 100.0):
+    for share in (0.0, 1.0, 10.0, 100.0, 1e4):
         objective = _lagrangian(
             problem, height, multiplier, share * multiplier**2 / (2 * cost), bonus
         )

@@ -88,15 +88,18 @@ class Instanton:
     def margin(self) -> tuple[Tensor, Tensor]:
         """For a constraint: from x at step k, h(X_n) ≈ N(a_k·(x − φ_k), ε s²_k). Returns a, s²."""
         assert self.multiplier is not None
-        problem = self.objective.problem
-        normals = [self.momentum[-1] / self.multiplier]
+        normal, covariance = self.forecast(self.momentum[-1:] / self.multiplier)
+        return normal[:, 0], covariance[:, 0, 0]
+
+    def forecast(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """From x at step k, `rows` (X_n − φ_n) ≈ N(a_k (x − φ_k), ε S_k). Returns a and S."""
+        problem, slopes = self.objective.problem, [rows]
         for matrix in self.closed_loop.flip(0):
-            normals.append(normals[-1] @ matrix)
-        normal = torch.stack(normals[::-1])
-        step = problem.step(problem.indices()[:, 0], self.states[:-1])
-        reach = step.sigma.transposed(normal[1:])
-        spread = (reach * torch.linalg.solve(self.stiffness, reach)).sum(-1)
-        return normal, sum_to_go(problem.dt * spread)
+            slopes.append(slopes[-1] @ matrix)
+        slope = torch.stack(slopes[::-1])
+        step = problem.step(problem.indices(), self.states[:-1, None])
+        reach = step.sigma.transposed(slope[1:])
+        return slope, sum_to_go(problem.dt * reach @ torch.linalg.solve(self.stiffness, reach.mT))
 
     @property
     def prefactor(self) -> float:
@@ -119,7 +122,7 @@ class Instanton:
 
 
 def sum_to_go(terms: Tensor) -> Tensor:
-    return torch.cat([terms.flip(0).cumsum(0).flip(0), terms.new_zeros(1)])
+    return torch.cat([terms.flip(0).cumsum(0).flip(0), torch.zeros_like(terms[:1])])
 
 
 def expand(objective: Objective, ascent: Ascent, multiplier: float | None = None) -> Instanton:

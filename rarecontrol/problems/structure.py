@@ -19,6 +19,11 @@ def is_autonomous(problem: Problem) -> bool:
     return all(part.autonomous for part in problem.modules() if isinstance(part, UserFunction))
 
 
+def exits_are_plain(problem: Problem) -> bool:
+    """Straight pushes find both exits of an interval, but no route that winds or waits."""
+    return problem.constraint is None and problem.sde.dimension == 1 and is_autonomous(problem)
+
+
 def has_polynomial_form(module: nn.Module) -> bool:
     """Whether the user's functions inside it are made of arithmetic alone."""
     return all(part.polynomial_form for part in module.modules() if isinstance(part, UserFunction))

@@ -7,7 +7,8 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.blend import Blend
 from rarecontrol.controls.pushes import pushes
 from rarecontrol.errors import InstantonError
-from rarecontrol.solving.probes import LUCKY_PROBES, beyond, exits_are_plain
+from rarecontrol.problems.structure import exits_are_plain
+from rarecontrol.solving.probes import LUCKY_PROBES, beyond
 from rarecontrol.splitting.learning import learn_steering
 from rarecontrol.splitting.witness import FAILURES, testimony
 

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.routes import Route, exit_routes, routes
-from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
-from rarecontrol.problems.structure import is_autonomous
+from rarecontrol.problems.structure import exits_are_plain
 from rarecontrol.sampling.sampler import work
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.steering import scores_in
@@ -47,11 +46,6 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
         for route, pairs in probes
     ]
     return gaps, complete and not any(gap.in_family for gap in gaps)
-
-
-def exits_are_plain(problem: Problem) -> bool:
-    """Straight pushes find both exits of an interval, but no route that winds or waits."""
-    return problem.constraint is None and problem.sde.dimension == 1 and is_autonomous(problem)
 
 
 def beyond(reach: float, log_weights: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
+from rarecontrol.controls.base import Potential, pack, unpack
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.objective import Objective, roll_out
 from rarecontrol.instanton.path import Instanton
@@ -14,7 +15,11 @@ from rarecontrol.instanton.search import UnboundedError, instantons, search_is_c
 from rarecontrol.instanton.starts import action, action_unit, pushes, trial_drives
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import exits_are_plain
 from rarecontrol.sampling.arrivals import arrivals
+from rarecontrol.splitting.grid import with_step
+from rarecontrol.splitting.learning import learn_score, learn_steering
+from rarecontrol.splitting.witness import FAILURES
 
 _LONGEST_PATH = 1000
 # The training grid of a stopped problem keeps rate × dt below this, and has between these many
@@ -23,6 +28,8 @@ _RESOLVED = 0.05
 _FEWEST_STEPS, _MOST_STEPS = 40, 200
 # Instantons within this many ε of the best are kept in sight, up to this many of them.
 _NEAR, _MOST_INSTANTONS = 20, 32
+# A score that leaves steered particles this relative variance has not learned the way.
+_USELESS_VARIANCE = 100.0
 
 
 @dataclass(frozen=True)
@@ -33,30 +40,48 @@ class Difficulty:
         action: the cost ½∫|v|² dt of making the rare event happen.
         duration: how long that takes.
         instantons: those that training should keep in sight.
+        guide: splitting's score, which has seen every route of paths that stop.
     """
 
     problem: Problem
     action: float
     duration: float
     instantons: list[Instanton]
+    guide: Potential | None = None
 
     def describe(self) -> dict[str, Any]:
         """What a network's weights are relative to, for a checkpoint."""
         problem = self.problem
         grid = {"dt": problem.dt, "steps": problem.steps, "steepest": problem.steepest}
-        return {"action": self.action, "duration": self.duration, **grid}
+        guide = None if self.guide is None else pack(self.guide)
+        sizes = {"action": self.action, "duration": self.duration}
+        return {**sizes, **grid, "scheme": problem.scheme, "guide": guide}
 
     def as_described(self, saved: dict[str, Any]) -> "Difficulty":
-        problem = self.problem.with_dt(saved["dt"]).with_step_limit(saved["steps"])
+        problem = self.problem.with_dt(saved["dt"], saved.get("scheme"))
+        problem = problem.with_step_limit(saved["steps"])
         problem.steepest = saved["steepest"]
-        return replace(self, problem=problem, action=saved["action"], duration=saved["duration"])
+        guide = unpack(problem, saved["guide"]) if saved.get("guide") else None
+        return Difficulty(problem, saved["action"], saved["duration"], self.instantons, guide)
 
 
-def assess(problem: Problem, absolute_units: bool = False) -> Difficulty:
-    """A checkpoint of format 1 does not hold the figures that its weights are relative to.
-    `absolute_units` finds them as it did, with pushes of fixed sizes."""
-    if isinstance(problem, StoppedProblem):
-        return _assess_stopped(problem, absolute_units)
+def assess(problem: Problem, snapshot: dict[str, Any] | None = None) -> Difficulty:
+    """As it was found before, if training resumes from a `snapshot`."""
+    described = None if snapshot is None else snapshot.get("difficulty")
+    # A checkpoint of format 1 does not hold the figures that its weights are relative to. They are
+    # found as it did, with pushes of fixed sizes.
+    absolute_units = snapshot is not None and described is None
+    if not isinstance(problem, StoppedProblem):
+        found = _assess_horizon(problem, absolute_units)
+    elif described is not None:
+        found = Difficulty(problem, 0.0, 0.0, [])
+    else:
+        guided = None if absolute_units else _assess_by_splitting(problem)
+        found = guided or _assess_by_pushes(problem, absolute_units)
+    return found if described is None else found.as_described(described)
+
+
+def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:
     duration = problem.steps * problem.dt
     if search_is_cheap(problem):
         try:
@@ -82,7 +107,37 @@ def assess(problem: Problem, absolute_units: bool = False) -> Difficulty:
     return Difficulty(problem, max(cost, problem.eps), duration, [])
 
 
-def _assess_stopped(problem: StoppedProblem, absolute_units: bool) -> Difficulty:
+def _assess_by_splitting(problem: StoppedProblem) -> Difficulty | None:
+    """Steady pushes excite no resonance, and never swing back around a well."""
+    if not problem.is_probability or exits_are_plain(problem):
+        return None
+    try:
+        guide, learned = learn_steering(problem), learn_score(problem)
+    except FAILURES:
+        return None
+    if guide is None or not learned.steered_variance < _USELESS_VARIANCE:
+        return None
+    dt = min(learned.longest / _LONGEST_PATH, 2 * learned.dt)
+    coarse = problem
+    if dt > 1.5 * problem.dt:
+        # On a longer step Euler's scheme would be another system. The exponential one has drives
+        # of its own, which the network must keep.
+        scheme = "exponential" if problem.scheme == "exponential" else "strang"
+        coarse = with_step(problem, dt, scheme)
+    steps = min(math.ceil(learned.longest / coarse.dt), 2 * _LONGEST_PATH, coarse.steps)
+    cost = max(-float(guide.on(coarse).value(0, problem.sde.x0[None])), problem.eps)
+    coarse = _softened(coarse.with_step_limit(steps), cost, learned.mean)
+    return Difficulty(coarse, cost, learned.mean, [], guide.on(coarse))
+
+
+def _softened(problem: StoppedProblem, cost: float, duration: float) -> StoppedProblem:
+    gap = float(problem.distances(problem.index(0), problem.sde.x0[None]).abs().min())
+    twin = problem.with_eps(problem.eps)
+    twin.steepest = max(4 * math.sqrt(2 * cost / duration), 3 * cost / gap)
+    return twin
+
+
+def _assess_by_pushes(problem: StoppedProblem, absolute_units: bool) -> Difficulty:
     gap = float(problem.distances(problem.index(0), problem.sde.x0[None]).abs().min())
     span, scales = None, problem.scales
     if absolute_units:
@@ -96,5 +151,4 @@ def _assess_stopped(problem: StoppedProblem, absolute_units: bool) -> Difficulty
     dt = min(max(duration / _MOST_STEPS, affordable), _RESOLVED / rate if rate else math.inf)
     coarse = problem.coarsened(max(1, int(dt / problem.dt)))
     coarse = coarse.with_step_limit(min(coarse.steps, _LONGEST_PATH))
-    coarse.steepest = max(4 * math.sqrt(2 * cost / duration), 3 * cost / gap)
-    return Difficulty(coarse, cost, duration, [])
+    return Difficulty(_softened(coarse, cost, duration), cost, duration, [])

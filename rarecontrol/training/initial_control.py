@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from rarecontrol.controls.base import Potential
-from rarecontrol.controls.expansions import second_order
+from rarecontrol.controls.expansions import g2, second_order
 from rarecontrol.controls.field import Design, Field
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
@@ -17,7 +17,7 @@ from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError
-from rarecontrol.instanton.search import instantons
+from rarecontrol.instanton.search import has_instantons, instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
@@ -27,10 +27,17 @@ from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.validation import validate_all
 
+
+def _tamed_g2(problem: Problem, twisted: bool) -> Potential:
+    if not has_instantons(problem):
+        return g2(problem, twisted)
+    return second_order(problem, instantons(problem)[0], twisted, True)
+
+
 BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
     "none": lambda problem, twisted: None,
     "g1": lambda problem, twisted: g1(problem),
-    "g2": lambda problem, twisted: second_order(problem, instantons(problem)[0], twisted, True),
+    "g2": _tamed_g2,
     "mixture": mixture,
 }
 
@@ -56,6 +63,8 @@ def choose_base(
         return base.on(problem), None
     if base != "auto":
         return BASES[base](problem, settings.twisted), None
+    if difficulty.guide is not None:
+        return difficulty.guide, None
     if not difficulty.instantons or not difficulty.instantons[0].regular:
         return None, None
     expansion = mixture(problem.with_eps(settings.eps[-1]), settings.twisted).on(problem)

@@ -59,6 +59,7 @@ def train(
         seconds, steps: the budget; whichever ends first, or 60 seconds if neither is given.
             Only a budget in steps alone repeats exactly.
         base: what the network corrects: "none", "g1", "g2", "mixture", a potential, or "auto".
+            For an exit or a committor in several dimensions, "auto" is splitting's score.
         twisted: also learn each step's covariance.
         exploration: the share of paths that are pushed or guided away from the control's own.
             It serves hjb, log_variance and moment.
@@ -98,10 +99,7 @@ def train(
     from rarecontrol.training.updates.module import ControlModule
     from rarecontrol.training.updates.trainer import fit
 
-    described = None if snapshot is None else snapshot.get("difficulty")
-    difficulty = assess(problem.with_eps(settings.eps[0]), bool(snapshot) and described is None)
-    if described is not None:
-        difficulty = difficulty.as_described(described)
+    difficulty = assess(problem.with_eps(settings.eps[0]), snapshot)
     chosen, fallback = initial_control.choose_base(base, difficulty, settings)
     difficulty = initial_control.suited_to(chosen, difficulty)
     control = initial_control.untrained(chosen, network, difficulty, settings)

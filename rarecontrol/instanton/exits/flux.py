@@ -11,6 +11,7 @@ from rarecontrol.errors import InstantonError, RareControlWarning
 from rarecontrol.instanton.exits.ladder import ladder
 from rarecontrol.instanton.exits.repulsion import repulsion
 from rarecontrol.instanton.exits.rung import Rung, continued
+from rarecontrol.instanton.free_time.kramers import eyring_kramers
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.threads import one_thread_an_operation
 
@@ -19,6 +20,9 @@ _TOLERANCE, _ROUGH, _MOST_RUNGS = 0.03, 0.3, 10
 # The density can fall e-fold within a step, so each is summed at this many points.
 _POINTS_A_STEP = 8
 _NOTHING = -1e9
+_STILL_GAINING = 1.0
+# A fall in the log density that is more than the expansions' error.
+_FADING = 0.3
 
 
 class _Span(NamedTuple):
@@ -62,9 +66,40 @@ def total_flux(problem: StoppedProblem) -> tuple[float, Rung]:
             RareControlWarning,
             stacklevel=5,
         )
+    last = rungs[-1]
+    if last.time < (problem.horizon or math.inf) * (1 - 1e-9) and last.trend > _STILL_GAINING * eps:
+        warnings.warn(
+            f"No instanton was found beyond t = {last.time:.3g}, where more time still makes the "
+            "exit cheaper, so the estimate is rough. Use rc.solve.",
+            RareControlWarning,
+            stacklevel=5,
+        )
     x0 = problem.sde.x0[None]
     survival = float(repulsion(problem, x0.new_zeros(()), x0, 0.0)[0])
-    return float(totals.logsumexp(0)) + survival, max(rungs, key=lambda rung: rung.value)
+    best = max(rungs, key=lambda rung: rung.value)
+    times, flux = (torch.cat(part) for part in zip(*spans, strict=True))
+    # Later exits are as cheap as any, and yet seem less likely.
+    lingers = rungs[-1].value > best.value - eps and flux[-1] < flux.max() - _FADING
+    if problem.horizon and problem.sde.autonomous and lingers:
+        peak = float(times[flux.argmax()])
+        early = torch.cat([m[s.times[1:] <= peak] for m, s in zip(masses, spans, strict=True)])
+        late = _steady_rate(problem, float(flux.max())) + math.log(problem.horizon - peak)
+        totals = torch.cat([early, early.new_tensor([late])])
+    return float(totals.logsumexp(0)) + survival, best
+
+
+def _steady_rate(problem: StoppedProblem, highest: float) -> float:
+    """A path with time to spare may pass a saddle at any moment, which no Gaussian describes."""
+    law = eyring_kramers(problem.sde, problem.levels[0].height)
+    if law is not None:
+        return -law.log_time(problem.eps)
+    warnings.warn(
+        "The instanton lingers on its way, so the estimate may be a few times too low. Its "
+        "exponent holds. Use rc.solve for the value.",
+        RareControlWarning,
+        stacklevel=6,
+    )
+    return highest
 
 
 def _own(rung: Rung, eps: float) -> Tensor:

@@ -20,7 +20,7 @@ from rarecontrol.support.threads import one_thread_an_operation
 _RELAXATIONS, _TIME_SCALES = 5.0, 100.0
 _MOST_DOUBLINGS, _MOST_HALVINGS, _MOST_PEAKS = 6, 2, 3
 # In units of ε: a change in the action that is worth another rung.
-_WORTHWHILE = 0.5
+_WORTHWHILE = 1.0
 # Where the SDE reads the time, so many rungs divide the horizon. Every fourth has a search.
 _RUNGS, _SEARCHED = 8, 4
 
@@ -59,26 +59,36 @@ def ladder(problem: StoppedProblem) -> list[Rung]:
 def _doubled(problem: StoppedProblem) -> list[Rung]:
     """Until more time no longer changes the action."""
     limit = problem.horizon or math.inf
-    time = min(_relaxation(problem, problem.sde.x0), _TIME_SCALES * problem.time_scale, limit)
+    longest = problem.horizon or _TIME_SCALES * problem.time_scale
+    time = min(_relaxation(problem, problem.sde.x0), longest)
     time = min(time, _relaxation(problem, calm_path(grid_until(problem, time))[-1]))
     rungs = [_first(problem, limit if 2 * time > limit else time)]
     for _ in range(_MOST_DOUBLINGS):
-        if rungs[-1].time >= limit or not rungs[-1].regular:
+        last = rungs[-1]
+        if last.time >= limit or not last.regular:
             break
+        # A committor has no use for later exits that are only dearer.
+        trend = abs(last.trend) if problem.horizon else last.trend
+        if trend < _WORTHWHILE * problem.eps and not _cheaper_in_free_time(problem, rungs):
+            break
+        if (rung := _next(problem, min(2 * last.time, limit), last)) is None:
+            break
+        rungs.append(rung)
+    return rungs
+
+
+def _next(problem: StoppedProblem, time: float, last: Rung) -> Rung | None:
+    """None where the instanton is lost, or lingers for so long that its timing is free."""
+    for find in (lambda: search(problem, time), lambda: continued(problem, time, last)):
         try:
-            rung = search(problem, min(2 * rungs[-1].time, limit))
+            rung = find()
         except NotRareError:
             raise
         except InstantonError:
-            break
-        gain = (rung.value - rungs[-1].value) / problem.eps
-        if not rung.regular:
-            break  # it lingers for so long that its timing is free
-        rungs.append(rung)
-        changed = abs(gain) if problem.horizon else gain
-        if changed < _WORTHWHILE and not (gain > 0 and _cheaper_in_free_time(problem, rung)):
-            break
-    return rungs
+            continue
+        if rung.regular:
+            return rung
+    return None
 
 
 def _relaxation(problem: StoppedProblem, x: Tensor) -> float:
@@ -107,7 +117,7 @@ def _first(problem: StoppedProblem, time: float) -> Rung:
     return best
 
 
-def _cheaper_in_free_time(problem: StoppedProblem, rung: Rung) -> bool:
+def _cheaper_in_free_time(problem: StoppedProblem, rungs: list[Rung]) -> bool:
     """The action can rest on a plateau until there is time for another route."""
 
     def least() -> float:
@@ -116,7 +126,7 @@ def _cheaper_in_free_time(problem: StoppedProblem, rung: Rung) -> bool:
             return minimum_action(problem.sde, problem.levels[0].height).action
         return math.inf
 
-    return problem.remember("least action", least) < -rung.value - problem.eps
+    return problem.remember("least action", least) < -max(r.value for r in rungs) - problem.eps
 
 
 def _even(problem: StoppedProblem) -> list[Rung]:
@@ -160,7 +170,7 @@ def _with_peak(problem: StoppedProblem, rungs: list[Rung]) -> list[Rung]:
             rung = continued(problem, time, rungs[number])
         except InstantonError:
             break
-        if not rung.regular:
+        if not rung.regular or rung.value < max(other.value for other in rungs):
             break
         rungs = [*rungs[:number], rung, *rungs[number:]]
     return rungs

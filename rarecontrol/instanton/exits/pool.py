@@ -21,8 +21,9 @@ from rarecontrol.support.linear import dot, matvec
 _MOST_TERMS, _NEW_TERMS, _MERGES_AT_ONCE = 64, 16, 8
 # Terms whose paths' laws diverge by less than this are merged even if there is room for both.
 _ALIKE = 0.15
+_FARTHEST = 4.0
 # Exit times for each step of an instanton's own grid.
-EXITS_A_STEP = 4
+EXITS_A_STEP = 3
 # A term's standard deviation is at least this share of the usual spread of its level.
 _SHARPEST = 1e-6
 
@@ -165,7 +166,10 @@ class Pool:
                 slope=(shares[..., None] * both.slope).sum(1), offset=(shares * both.offset).sum(1)
             )
             own = one.log_chance(middle[:, 0], eps) + corrections.gather(1, heavier)[:, 0]
-            one = one._replace(log_weight=logs.logsumexp(1) - own)
+            # Between two terms their sum is thinner than where their paths are.
+            (a, b), (c, d) = both.log_chance(x[pairs].transpose(0, 1)[:, :, None], eps).mT
+            thinning = 0.5 * shares.prod(1) * (a - b + d - c).clamp(0, _FARTHEST)
+            one = one._replace(log_weight=logs.logsumexp(1) - own + thinning)
             single = torch.ones_like(place, dtype=torch.bool).index_fill(0, pairs.flatten(), False)
             terms = Terms(*map(torch.cat, zip(terms.take(single), one, strict=True)))
         return terms

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,6 +50,11 @@ class Rung:
     def regular(self) -> bool:
         return self.paths[0].regular
 
+    @property
+    def trend(self) -> float:
+        """What the value would gain in twice the time, at its present rate."""
+        return self.time * _Edge.of(self.paths[0]).hamiltonian
+
     def log_flux(self, eps: float) -> Tensor:
         """For each route, the log density of a first arrival at steps 1 to n. Exact to leading
         order at the last, and at all of them for a linear and autonomous SDE."""
@@ -74,21 +80,25 @@ def search(problem: StoppedProblem, time: float) -> Rung:
         return _rung(problem, instantons(grid))
 
 
-def continued(problem: StoppedProblem, time: float, later: Rung) -> Rung:
-    """From the routes of a later rung: their last stretch, their first, and all in a hurry."""
-    share, old = time / later.time, later.grid
+def continued(problem: StoppedProblem, time: float, other: Rung) -> Rung:
+    """From another rung's drives: lined up at the end, at the start, and stretched to fit."""
+    share, old = time / other.time, other.grid
     steps = max(_FEWEST_STEPS, math.ceil(share * old.steps))
     grid = _being_there(problem, time).on_grid(time / steps, old.scheme)
-    drives = torch.stack([path.drive for path in later.paths], 1)
+    drives = torch.stack([path.drive for path in other.paths], 1)
+    drives = torch.nn.functional.pad(drives, (0, 0, 0, 0, 1, 1))
     clock = (torch.arange(steps, device=grid.device) + 0.5) / steps
     shapes = 1 - share * (1 - clock), share * clock, clock
-    guesses = [size * drives[(old.steps * u).long()] for u in shapes for size in _STRENGTHS]
+    rows = [(old.steps * u + 1).long().clamp(0, old.steps + 1) for u in shapes]
+    guesses = [size * drives[k] for k in rows for size in _STRENGTHS]
     return _rung(problem, optima_near(grid, torch.cat(guesses, 1)))
 
 
 def calm_path(grid: Problem) -> Tensor:
     """The positions without noise."""
-    return grid.positions(roll_out(grid, grid.sde.x0.new_zeros(grid.steps, 1, grid.drives))[0][:, 0])
+    return grid.positions(
+        roll_out(grid, grid.sde.x0.new_zeros(grid.steps, 1, grid.drives))[0][:, 0]
+    )
 
 
 def _being_there(problem: StoppedProblem, time: float) -> Problem:
@@ -126,32 +136,40 @@ def _log_flux(path: Instanton, eps: float) -> Tensor:
 
     Step k of the instanton expands the paths that have n − k steps left, and is read at x0.
     """
-    grid, multiplier = path.objective.problem, path.multiplier
-    assert multiplier is not None
-    normal, spread = (part[:-1] for part in path.margin())
-    z, spread = grid.sde.x0 - path.states[:-1], floored(spread)
+    grid, edge = path.objective.problem, _Edge.of(path)
+    slopes, covariance = (part[:-1] for part in path.forecast(edge.rows))
+    z, spread = grid.sde.x0 - path.states[:-1], floored(covariance[:, 0, 0])
+    level, drift = matvec(slopes, z).unbind(-1)
     bend = 0.5 * matvec(pinned_hessian(path), z)
-    value = (path.value_to_go[:-1] + dot(z, path.momentum[:-1] + bend)).flip(0)
-    density = (path.slope_to_go[:-1] - 0.5 * (2 * math.pi * eps * spread).log()).flip(0)
-    multipliers = (multiplier - dot(normal, z) / spread).flip(0)
-    # The value's slope in time is the Hamiltonian, λ ḣ − ½ λ² D.
-    (hamiltonian,) = torch.gradient(value, spacing=grid.dt, edge_order=2)
-    diffusion, width = _at_the_edge(path, eps)
-    speed = hamiltonian / multipliers + 0.5 * multipliers * diffusion
+    value = path.value_to_go[:-1] + dot(z, path.momentum[:-1] + bend)
+    density = value / eps + path.slope_to_go[:-1] - 0.5 * (math.tau * eps * spread).log()
+    joint = covariance[:, 0, 1]
+    speed = edge.speed + drift - (joint + edge.diffusion) * level / spread
+    width = (eps * (covariance[:, 1, 1] - joint**2 / spread).clamp(min=0)).sqrt()
     ratio = speed / (width + 1e-9 * speed.abs())
     rising = speed * torch.special.ndtr(ratio) + width * (-0.5 * ratio**2).exp() / math.tau**0.5
-    flux = value / eps + density + rising.clamp(min=0).log()
-    return flux.where(multipliers > 0, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
+    return (density + rising.clamp(min=0).log()).nan_to_num(-math.inf, -math.inf, -math.inf).flip(0)
 
 
-@torch.enable_grad()
-def _at_the_edge(path: Instanton, eps: float) -> tuple[float, float]:
-    """|σᵀ∇h|², and the standard deviation of ∇h·b among the paths that end there."""
-    grid = path.objective.problem
-    x = tracked(grid.final_position(path.states[-1:]))
-    t = x.new_tensor(grid.time_scale)
-    normal = gradient(grid.heights(x)[:, 0], x).detach()
-    reach = grid.sde.sigma(t, x).transposed(normal).detach()
-    rows = torch.cat([normal, gradient(dot(normal, grid.sde.drift(t, x)), x)])
-    (level, joint), (_, speed) = (rows @ path.covariance()[-1] @ rows.T).tolist()
-    return float(dot(reach, reach)), math.sqrt(eps * max(speed - joint**2 / level, 0.0))
+class _Edge(NamedTuple):
+    """Where an instanton ends."""
+
+    rows: Tensor  # the slopes of h and of ∇h·b in the last state
+    diffusion: float  # |σᵀ∇h|²
+    speed: float  # of h
+    hamiltonian: float  # the slope of the value in the exit time
+
+    @classmethod
+    @torch.enable_grad()
+    def of(cls, path: Instanton) -> "_Edge":
+        grid, multiplier = path.objective.problem, path.multiplier
+        assert multiplier is not None
+        state = tracked(path.states[-1:])
+        x, t = grid.final_position(state), state.new_tensor(grid.time_scale)
+        height = grid.heights(x)[:, 0]
+        normal = gradient(height, x).detach()
+        reach, drift = grid.sde.sigma(t, x).transposed(normal), dot(normal, grid.sde.drift(t, x))
+        diffusion = float(dot(reach, reach).detach())
+        speed = float(drift.detach()) + multiplier * diffusion
+        rows = torch.cat([gradient(height, state), gradient(drift, state)])
+        return cls(rows, diffusion, speed, multiplier * (speed - 0.5 * multiplier * diffusion))

@@ -126,6 +126,12 @@ class PathSource:
 
     def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
         """Paths that ignore the control, so that an exit it has lost is still seen."""
+        if (guide := self.difficulty.guide) is not None:
+            nudged = torch.arange(paths) < paths / 2
+            nudges = random_pushes(problem, nudged, problem.eps, self.difficulty.duration, random)
+            batch = _record_pushed(guide.on(problem), nudges, random)
+            batch.detour.copy_(nudges.detour(problem))
+            return batch
         pushes = lasting_pushes(
             problem, paths, self.difficulty.action, self.difficulty.duration, random
         )
