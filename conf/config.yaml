@@ -9,8 +9,9 @@ defaults:
 
 problem_file: null      # your own problem's YAML; problem=path/to/file.yaml sets it
 eps: null               # a number or a list; null takes the problem's own
-methods: null           # null is [naive, g1, g2, neural], or [naive, neural] where paths stop;
-                        # also splitting, solve and any name under controls
+methods: null           # null is [naive, g1, g2, neural]; exits and committors add mixture and
+                        # splitting, and other stopped problems have [naive, neural]. Also solve,
+                        # and any name under controls
 paths: 100000
 seed: 0
 loss: hjb

@@ -41,10 +41,10 @@ class Comparison:
             self._say(f"{self.folder.path} already holds this run's results; nothing is redone.")
         else:
             self._say(f"{self.config['problem']['name']}: writing to {self.folder.path}")
-            results |= {"status": "unfinished", "failures": []}
+            results |= {"status": "unfinished", "failures": [], "left_out": []}
             self._add_asymptotics()
             for eps in self.config["eps"]:
-                for method in self.config["methods"]:
+                for method in results["settings"]["methods"]:
                     self._add_row(eps, method)
                 self._add_time_step(eps)
             results["orders"] = strict(
@@ -72,7 +72,8 @@ class Comparison:
     def _add_asymptotics(self) -> None:
         """Also times the instanton search, which the rows that need it are all charged for."""
         problem, started = self.plan.problem, time.perf_counter()
-        if search_is_cheap(problem):
+        expands = {"g1", "g2", "g2_twisted", "mixture"} & set(self.results["settings"]["methods"])
+        if search_is_cheap(problem) or (problem.is_probability and expands):
             with suppress(InstantonError):
                 found = rc.asymptotics(problem)
                 self.results["asymptotics"] = {
@@ -95,7 +96,10 @@ class Comparison:
         except StorageError:
             raise
         except RareControlError as error:
-            self.results["failures"].append({"eps": eps, "method": method, "error": str(error)})
+            if method in self.plan.optional:
+                self._say(f"    left out: {error}")
+            entry = {"eps": eps, "method": method, "error": str(error)}
+            self.results["left_out" if method in self.plan.optional else "failures"].append(entry)
         summary.add_costs(rows)
         self.folder.save()
 
@@ -142,7 +146,7 @@ class Comparison:
             control, training = self._control(problem, method)
             setup = training or time.perf_counter() - started
             # One compilation serves every ε, so all of them help to repay it.
-            fast = repays_compilation(control, config["paths"] * len(config["eps"]))
+            fast = repays_compilation(control, config["paths"] * len(config["eps"])) or None
             result = rc.estimate(
                 problem,
                 control,

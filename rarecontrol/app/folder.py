@@ -116,6 +116,9 @@ class RunFolder:
         earlier = read_results(self.path / RESULTS) if (self.path / RESULTS).exists() else None
         if earlier is not None and earlier["status"] != "refused":
             ours, theirs = self.results["settings"], earlier["settings"]
+            # A folder from before the optional methods goes on without them.
+            required = [method for method in ours["methods"] if method not in self.plan.optional]
+            ours = ours | {"methods": required} if theirs.get("methods") == required else ours
             changed = [key for key in theirs if ours.get(key) != theirs[key]]
             if changed or not theirs:
                 raise StorageError(

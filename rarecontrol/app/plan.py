@@ -21,6 +21,7 @@ from rarecontrol.training.settings import Settings
 
 # Where and how fast a run goes. Changing these does not make it another run.
 _PLACEMENT = ("out", "device", "processes", "threads", "compile", "figures", "problem_file")
+_EXIT_METHODS = ("g1", "g2", "mixture", "splitting")
 
 
 def method_names(controls: Iterable[str]) -> list[str]:
@@ -47,11 +48,13 @@ class Plan:
     """`config` has every default filled in, and its numbers in their proper types.
 
     `rebuilt` holds the problem at each ε where a user's file builds other functions.
+    `optional` methods were not asked for by name, and are left out where they do not apply.
     """
 
     config: dict[str, Any]
     problem: Problem
     rebuilt: dict[float, Problem]
+    optional: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: dict[str, Any], device: torch.device) -> "Plan":
@@ -63,7 +66,9 @@ class Plan:
         else:
             problem = build_from_file(file, function, settings)
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
-        usual = ["naive", "g1", "g2", "neural"] if has_instantons(problem) else ["naive", "neural"]
+        extras = _EXIT_METHODS if problem.is_probability and config["methods"] is None else ()
+        between = ("g1", "g2") if has_instantons(problem) else extras
+        usual = ["naive", *between, "neural"]
         known = method_names(config["controls"])
         methods = [
             checks.choice("method", m, known) for m in _listed("methods", config["methods"], usual)
@@ -109,7 +114,8 @@ class Plan:
                 return with_grid(own)
             return own.on_grid(grid.dt, grid.scheme)
 
-        return cls(filled, gridded(problem), {e: gridded(own) for e, own in rebuilt.items()})
+        others = {level: gridded(own) for level, own in rebuilt.items()}
+        return cls(filled, gridded(problem), others, () if has_instantons(problem) else extras)
 
     def at(self, eps: float) -> Problem:
         return self.rebuilt.get(eps) or self.problem.with_eps(eps)

@@ -76,7 +76,7 @@ def _excess_growth(problem: Problem, points: Points) -> float:
 
     Steps that damp all deviations count as 0.
     """
-    step, reach = _steps_at(problem, points)
+    step, reach = _steps_at(problem, points, nudged=True)
     own = _eigenvalues(lambda x: problem.step(step.k, x).y - x, step.x, reach)
     true = _eigenvalues(lambda x: step.dt * problem.sde.drift(step.t, x), step.position, reach)
     growth = (1 + own).abs().amax(-1).log()
@@ -101,14 +101,17 @@ def round_down(dt: float) -> float:
     return power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= dt)
 
 
-def _steps_at(problem: Problem, points: Points) -> tuple[Step, Tensor]:
+def _steps_at(problem: Problem, points: Points, nudged: bool = False) -> tuple[Step, Tensor]:
     """Also how far one step moves each coordinate. A difference over that reach sees a kink as
     the chain does, where a derivative would be infinite."""
     d = problem.sde.dimension
     k, x = points.thinned(max(2, min(_MOST_POINTS, int(_WORK / min(d, _DENSE) ** 3))))
     # The first step of a second-order scheme is a short one.
-    step = problem.step(k.clamp(min=1).clamp(max=problem.steps - 1), x)
-    noise = math.sqrt(problem.eps * problem.dt) * step.sigma.matrix().norm(dim=-1)
+    later = k.clamp(min=1).clamp(max=problem.steps - 1)
+    noise = math.sqrt(problem.eps * problem.dt) * problem.step(later, x).sigma.matrix().norm(dim=-1)
+    # A start often lies exactly on a cusp, which paths never meet again.
+    x = torch.where((k == 0)[:, None], x + noise.nan_to_num(0, 0, 0), x) if nudged else x
+    step = problem.step(later, x)
     reach = (noise + (step.y - x).abs()).nan_to_num(0, 0, 0)
     reach = 0.5 * reach + 1e-4 * problem.scales + 1e-8 * x.abs()
     if d > _DENSE:

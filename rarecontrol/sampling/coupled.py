@@ -12,7 +12,7 @@ from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.noise import Noise, chunk_size
-from rarecontrol.sampling.sampler import Sampler, repays_compilation
+from rarecontrol.sampling.sampler import LingeringError, Sampler, repays_compilation
 from rarecontrol.sampling.weights import Weights
 
 _NORMALS_A_STEP = 2**19
@@ -90,7 +90,7 @@ def coupled_chunk(control: Control) -> int:
 
 
 def draw_coupled(chains: Sequence[Control], paths: int, seed: int) -> Coupled:
-    samplers = [Sampler(chain, repays_compilation(chain, paths)) for chain in chains]
+    samplers = [Sampler(chain, repays_compilation(chain, paths) or None) for chain in chains]
     widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
     size = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest))
 
@@ -98,5 +98,13 @@ def draw_coupled(chains: Sequence[Control], paths: int, seed: int) -> Coupled:
         noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)
         return Coupled.of([s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True)])
 
-    threads = samplers[-1].useful_threads(size)
-    return summed("time-step error", paths, size, run, threads, Coupled())
+    def total() -> Coupled:
+        threads = samplers[-1].useful_threads(size)
+        return summed("time-step error", paths, size, run, threads, Coupled())
+
+    try:
+        return total()
+    except LingeringError:
+        for sampler in samplers:
+            sampler.compile()
+        return total()

@@ -12,7 +12,7 @@ from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
-from rarecontrol.sampling.loop import simulate
+from rarecontrol.sampling.loop import Kernel, simulate
 from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
@@ -21,6 +21,13 @@ from rarecontrol.support.threads import one_thread_an_operation
 
 # Below this work a step, eager operations hold the interpreter's lock and threads only queue.
 _LEAST_THREADED_WORK = 30_000
+# So many uncompiled steps take about as long as compiling.
+LONG_WAIT = 5000
+
+
+class LingeringError(Exception):
+    """Some paths last far longer than was foreseen, as in a well on the way. The run starts again,
+    compiled, on the same noise."""
 
 
 def checked_outcome(problem: Problem, state: State) -> Outcome:
@@ -64,13 +71,18 @@ def work(control: Control, paths: int) -> float:
 class Sampler:
     """Draws weights under one control. Results depend on the seed, not on threads or ranks.
 
-    `trail` holds some of the states that the last draw visited.
+    `trail` holds some of the states that the last draw visited. With `compile` None, it compiles
+    once paths linger.
     """
 
     trail: Points
 
     def __init__(
-        self, control: Control, compile: bool, threads: int | None = None, noise: str = "float32"
+        self,
+        control: Control,
+        compile: bool | None,
+        threads: int | None = None,
+        noise: str = "float32",
     ) -> None:
         self.control = control
         self.dtype = PRECISIONS[checks.choice("noise precision", noise, PRECISIONS)]
@@ -79,8 +91,16 @@ class Sampler:
         )
         if control.problem.device.type != "cpu":
             self.threads = 1
+        self.kernel: Kernel | None = None
+        # Ranks would not all run out of patience.
+        waits = compile is None and not control.problem.horizon and ranks.world_size() == 1
+        self.patience = 2 * LONG_WAIT if waits else math.inf
+        if compile:
+            self.compile()
+
+    def compile(self) -> None:
         with one_thread_an_operation():
-            self.kernel = compile_kernel(control, self.dtype) if compile else None
+            self.kernel, self.patience = compile_kernel(self.control, self.dtype), math.inf
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
@@ -90,14 +110,20 @@ class Sampler:
             noise = Noise(problem, seed, chunk.number, self.dtype)
             return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
 
-        with explaining_blow_ups(problem, trail):
-            weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
+        try:
+            with explaining_blow_ups(problem, trail):
+                weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
+        except LingeringError:
+            self.compile()
+            return self.draw(paths, seed)
         self.trail = ranks.agree(trail.points())
         return weights
 
     def run(self, chunk: Chunk, noise: Noise, trail: Trail | None = None) -> Outcome:
         def on_block(k: int, state: State) -> None:
             chunk.check()
+            if k > self.patience:
+                raise LingeringError
             if trail is not None:
                 trail.add(k, state)
 

@@ -224,7 +224,7 @@ class Choice:
     def _weigh(self, option: Option) -> Result:
         wanted = min(option.paths, 1e15)
         control = defended(option.control)
-        sampler = Sampler(control, repays_compilation(control, int(wanted)))
+        sampler = Sampler(control, repays_compilation(control, int(wanted)) or None)
         weights, spent, each = Weights(), 0.0, option.seconds_a_path
         may_extend = deserves_longer_run(option.name, option.pilot.rel_error)
         for batch in range(1000):

@@ -60,7 +60,7 @@ def estimate(
     check_shared(problem)
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
     bound = defended(bind(problem, control))
-    fast = repays_compilation(bound, paths) if compile is None else compile
+    fast = (repays_compilation(bound, paths) or None) if compile is None else compile
     sampler = Sampler(bound, fast, threads, noise)
     started = time.perf_counter()
     weights = sampler.draw(paths, seed)

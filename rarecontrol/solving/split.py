@@ -14,6 +14,7 @@ from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.solving.splitter import Population, Splitter
+from rarecontrol.splitting.families import Pace
 from rarecontrol.splitting.learning import learn_score
 from rarecontrol.splitting.score import Coordinate
 from rarecontrol.support import checks
@@ -77,7 +78,8 @@ def _resample(
     if not control.problem.has_grid:
         control = control.on(with_grid(problem))
     population = Population(control, control.log_promise)
-    population.draw(paths, seed, repays_compilation(control, paths) if compile is None else compile)
+    fast = repays_compilation(control, paths) if compile is None else compile
+    population.draw(paths, seed, Pace(fast))
     result = population.witnessed(population.result(), _OUT_OF_REACH)
     if not result.continuous:
         return result

@@ -13,7 +13,7 @@ from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
 from rarecontrol.solving.coverage import check_coverage
 from rarecontrol.solving.verdict import EXTENSION, family_doubts, report
-from rarecontrol.splitting.families import Families, draw_families, uncompiled_steps
+from rarecontrol.splitting.families import Families, Pace, draw_families, expected_pace
 from rarecontrol.splitting.grid import cheapest_grid, with_step
 from rarecontrol.splitting.learning import Learned
 from rarecontrol.splitting.particles import Promise
@@ -23,6 +23,7 @@ from rarecontrol.support import ranks, seeds
 # Steered particles vary mostly by their last step, so a step up to this much shorter pays for
 # itself, while a run has no more than this many.
 _FINER_IF_STEERED, _FEW_STEPS = 3.0, 1200
+# A run of more steps than this has its witness on a coarser grid.
 _LONG_RUN = 5000
 # A pilot ends after this share of a full run's time, with a few of its particles left.
 _PILOT_SHARE = 1 / 3
@@ -38,16 +39,18 @@ class Population:
 
     def __init__(self, control: Control, promise: Promise) -> None:
         self.control, self.promise = control, promise
-        self.families, self.seconds, self.compiled = Families(), 0.0, False
+        self.families, self.seconds = Families(), 0.0
+        self.compiled = self.lingers = False
 
     @property
     def count(self) -> int:
         return self.families.ancestors.count
 
-    def draw(self, paths: int, seed: int, patience: float) -> None:
+    def draw(self, paths: int, seed: int, pace: Pace) -> None:
         started = time.perf_counter()
-        drawn = draw_families(self.control, self.promise, paths, seed, patience)
-        families, self.trail, self.compiled = drawn
+        drawn = draw_families(self.control, self.promise, paths, seed, pace)
+        families, self.trail, self.lingers = drawn
+        self.compiled = bool(pace.compile)
         self.families += families
         self.seconds += time.perf_counter() - started
 
@@ -95,9 +98,9 @@ class Splitter:
     def of_size(self, problem: Problem, paths: int, seed: int, compile: bool | None) -> Result:
         def run(grid: Problem, paths: int, seed: int) -> Result:
             population = self.population(grid)
-            asked = 0 if compile else math.inf
+            pace = self._pace(population, paths)
             population.draw(
-                paths, seed, self._patience(population, paths) if compile is None else asked
+                paths, seed, pace if compile is None else pace._replace(compile=compile)
             )
             return population.result()
 
@@ -125,8 +128,8 @@ class Splitter:
                 more = wanted - population.count
                 if population.count and affordable(population) * population.count < more:
                     break
-                patience = self._patience(population, more)
-                population.draw(more, seeds.derive(seed, population.count), patience)
+                pace = self._pace(population, more)
+                population.draw(more, seeds.derive(seed, population.count), pace)
                 if wanted < EXTENSION * paths and family_doubts(population.families.ancestors):
                     wanted *= 2
             return population.result()
@@ -155,7 +158,7 @@ class Splitter:
         steps = min(grid.steps, math.ceil(_PILOT_SHARE * self.learned.longest / grid.dt))
         population = self.population(grid.with_step_limit(steps))
         # Where even so few paths repay compiling, the full run will use the same kernel.
-        population.draw(paths, seed, math.inf if self._patience(population, paths) else 0)
+        population.draw(paths, seed, Pace(self._pace(population, paths).compile))
         result = population.result()
         return replace(result, reasons=(_ONLY_A_PILOT,)) if result.cut_off else result
 
@@ -167,11 +170,12 @@ class Splitter:
             dt = min(dt, max(dt / _FINER_IF_STEERED, self.learned.longest / _FEW_STEPS))
         return with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
 
-    def _patience(self, population: Population, paths: int) -> float:
-        if any(each.compiled for each in self.populations.values()):
-            return 0  # one kernel serves every step
-        problem, learned = population.control.problem, self.learned
-        return uncompiled_steps(problem, paths, learned.longest, learned.mean)
+    def _pace(self, population: Population, paths: int) -> Pace:
+        problem, earlier = population.control.problem, self.populations.values()
+        pace = expected_pace(problem, paths, self.learned.longest, self.learned.mean)
+        if any(each.compiled for each in earlier):
+            pace = pace._replace(compile=True)  # one kernel serves every step
+        return pace._replace(lingers=any(each.lingers for each in earlier))
 
     def _answer(
         self,

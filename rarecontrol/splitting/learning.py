@@ -22,7 +22,7 @@ from rarecontrol.sampling.compiled import compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import cheapest_grid, resolving_step
-from rarecontrol.splitting.particles import Generation, Promise, branch
+from rarecontrol.splitting.particles import LONG_STAGE, STRAGGLERS, Generation, Promise, branch
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
@@ -44,9 +44,9 @@ _HEATING, _MOST_HEATINGS, _PATIENCE = 3.0, 24, 3
 _RARER, _RARER_SHARE = 2.0, 0.25
 _LEAST_COOLING, _MOST_COOLING = 1.1, 1.5
 _FINAL_STAGES, _SWEEPS, _MOST_REFINEMENT = 4, 3, 3
-# A stage of this many steps gets no finer step. Well beyond, half the final stages will do
+# A long stage gets no finer step. Well beyond, half the final stages will do
 # for a score that leaves no more than this variance.
-_LONG_STAGE, _LOW_VARIANCE = 500, 5.0
+_LOW_VARIANCE = 5.0
 # Without a horizon, steered stages are compiled once they have taken this many steps in all, if
 # they are still that long.
 _STEPS_TO_COMPILE = 3000
@@ -89,11 +89,14 @@ class _Stage(NamedTuple):
 
     @property
     def steps(self) -> int:
-        return self.tree.nodes[-1].k
+        """Until only stragglers are left."""
+        nodes = self.tree.nodes
+        few = STRAGGLERS * len(nodes[0].alive)
+        return next((node.k for node in nodes if node.copies.sum() <= few), nodes[-1].k)
 
     @property
     def is_dear(self) -> bool:
-        return self.steps > 1.5 * _LONG_STAGE
+        return self.steps > 1.5 * LONG_STAGE
 
     @property
     def duration(self) -> float:
@@ -161,7 +164,7 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
                 break
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
         dt = resolving_step(problem, *stage.tree.visited())
-        dt = max(_following(dt, stage, eps > problem.eps), min(dt, stage.duration / _LONG_STAGE))
+        dt = max(_following(dt, stage, eps > problem.eps), min(dt, stage.duration / LONG_STAGE))
         explore = partial(_explore, problem.with_eps(eps), dt, score, seeds.derive(seed, number))
         steps += stage.steps
         fast = stage.is_dear and steps > _STEPS_TO_COMPILE and not problem.horizon
@@ -259,7 +262,7 @@ def _explore(
     control = steered_by(score, problem) if steered else Plain(problem)
 
     def faded(generation: Generation) -> bool:
-        late = score is None and problem.is_probability and generation.k > _LONG_STAGE
+        late = score is None and problem.is_probability and generation.k > LONG_STAGE
         return late and bool(generation.log_worth.max() < _FADED)
 
     kernel = compile_kernel(control, torch.float32, blocks=False) if fast else None

@@ -27,9 +27,13 @@ _WINDOW = 2.0
 # Branching must come before many particles have gained more than this, in log promise.
 LARGE_GAIN, _FEW, _MANY = 1.2, 0.002, 0.01
 _LONGEST_STRIDE, _WATCHFUL_STRIDE = 40, 4
-_STRAGGLERS = 0.03
+# An exploring run leaves this share of its particles. While it is short it waits for nearly all,
+# or a slow minor route would only ever be valued by the score's own guess.
+STRAGGLERS, _LAST_FEW, LONG_STAGE = 0.03, 0.001, 500
 # Below this share of the particles, branching costs more than the steps and mends little.
 _THIN_CROWD = 0.06
+# The log promise from which plain particles arrive often enough.
+_COMMON = -4.0
 # A particle's lag is in standard deviations of its batch's log promise, or in units of the least
 # spread. Beyond the usual lag its claim to copies grows e-fold with each, up to the longest.
 _USUAL_LAG, _LONGEST_LAG, _LEAST_SPREAD = 0.5, 4.5, 2.0
@@ -48,6 +52,16 @@ class Generation(NamedTuple):
     log_factor: Tensor  # on the weight of each copy
 
 
+class Release(NamedTuple):
+    """From this step on, particles that linger where the event is common are no longer steered.
+
+    Over a long wait, the slightest needless push would spread their weights without bound.
+    """
+
+    k: float
+    kernel: Kernel | None  # of plain steps
+
+
 def branch(
     control: Control,
     promise: Promise,
@@ -57,6 +71,7 @@ def branch(
     on_generation: Callable[[Generation], None],
     *,
     kernel: Kernel | None = None,
+    release: Release | None = None,
     observer: Observer | None = None,
     exploring: bool = False,
     until: Callable[[Generation], bool] = lambda generation: False,
@@ -73,10 +88,12 @@ def branch(
     ledger = _Ledger(state[1], batches)
     k, stride, particle_steps = 0, 1, 0
     steered = not isinstance(control, Plain)
-    shelter, stragglers = not (steered or exploring), paths * _STRAGGLERS * exploring
+    shelter = not (steered or exploring)
     # Beside a set to avoid, steering is steep. The rare path that defies it gains weight fast.
     steep = steered and not problem.horizon
-    while len(ancestor) > stragglers:
+    while len(ancestor) > exploring * paths * (
+        _LAST_FEW if steep and k < LONG_STAGE else STRAGGLERS
+    ):
         steps = max(1, min(stride, int(_SHARE_OF_THE_REST * (problem.steps - k))))
         normals = noise.normals(steps, len(ancestor))
         state = take_steps(control, k, state, normals, ancestor, kernel, observer)
@@ -115,6 +132,8 @@ def branch(
         x, log_weight, *rest = state
         state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
+        if release is not None and k > release.k and (log_worth - state[1]).median() > _COMMON:
+            control, kernel, release = Plain(problem), release.kernel, None
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
     return Outcome(ledger.by_ancestor, None, length, ledger.cut_off, tuple(ledger.tallies))
 

@@ -20,6 +20,9 @@ from rarecontrol.support import seeds
 _LONGEST = 30_000
 # It aims at this many effective families, with at most this many times a pilot's particles.
 _FAMILIES, _MOST_PILOTS = 400, 4
+# It waits this many times a particle's mean life, or for this many steps, and not for those that
+# linger in a well on the way.
+_MEAN_LIVES, _FEW_STEPS = 6.0, 2500
 # With fewer effective families, a route of a tenth of the value could pass unseen.
 _FEWEST_FAMILIES = 30
 # Strong noise can leave the range of a user's table, which the run itself kept to.
@@ -60,8 +63,10 @@ def testimony(control: Control) -> Testimony:
 
 
 def _follow(control: Control, score_number: int) -> Testimony:
-    problem = control.problem
-    learned, few = learn_score(problem, number=score_number), pilot_size(problem)
+    learned = learn_score(control.problem, number=score_number)
+    steps = max(_FEW_STEPS, int(_MEAN_LIVES * learned.mean / control.problem.dt))
+    control = control.on(control.problem.with_step_limit(min(steps, control.problem.steps)))
+    problem, few = control.problem, pilot_size(control.problem)
     paths = int(min(max(_FAMILIES * learned.steered_variance, few / 2), _MOST_PILOTS * few))
     log_ratio = problem.sde.x0.new_zeros(paths, 1)
     log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff

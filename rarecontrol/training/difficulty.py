@@ -124,7 +124,7 @@ def _assess_by_splitting(problem: StoppedProblem) -> Difficulty | None:
         # of its own, which the network must keep.
         scheme = "exponential" if problem.scheme == "exponential" else "strang"
         coarse = with_step(problem, dt, scheme)
-    steps = min(math.ceil(learned.longest / coarse.dt), 2 * _LONGEST_PATH, coarse.steps)
+    steps = min(math.ceil(learned.longest / 2 / coarse.dt), 2 * _LONGEST_PATH, coarse.steps)
     cost = max(-float(guide.on(coarse).value(0, problem.sde.x0[None])), problem.eps)
     coarse = _softened(coarse.with_step_limit(steps), cost, learned.mean)
     return Difficulty(coarse, cost, learned.mean, [], guide.on(coarse))

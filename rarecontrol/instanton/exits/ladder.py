@@ -59,7 +59,7 @@ def ladder(problem: StoppedProblem) -> list[Rung]:
 def _doubled(problem: StoppedProblem) -> list[Rung]:
     """Until more time no longer changes the action."""
     limit = problem.horizon or math.inf
-    longest = problem.horizon or _TIME_SCALES * problem.time_scale
+    longest = min(limit, _TIME_SCALES * problem.time_scale)
     time = min(_relaxation(problem, problem.sde.x0), longest)
     time = min(time, _relaxation(problem, calm_path(grid_until(problem, time))[-1]))
     rungs = [_first(problem, limit if 2 * time > limit else time)]
