@@ -57,3 +57,19 @@ def heun_mean(drift, noise, x0, T, steps, outcome, batches, paths=20_000):
             x = x + 0.5 * dt * (slope + drift(x + dt * slope + kick)) + kick
         means.append(outcome(x).mean())
     return math.log(np.mean(means)), stats.sem(means) / np.mean(means)
+
+
+def linear_exit(matrix, noise, failed, T, steps, batches, paths=50_000):
+    """Plain sampling from 0 by exact steps, for smooth paths. Also returns two standard errors."""
+    random, steady = np.random.default_rng(0), -noise @ noise.T
+    steady = linalg.solve_continuous_lyapunov(matrix, steady)
+    decay = linalg.expm(T / steps * matrix)
+    variances, axes = np.linalg.eigh(steady - decay @ steady @ decay.T)
+    root, hits = axes * np.sqrt(variances.clip(0)), 0
+    for _ in range(batches):
+        x, gone = np.zeros((len(matrix), paths)), np.zeros(paths, bool)
+        for _ in range(steps):
+            x = decay @ x + root @ random.standard_normal(x.shape)
+            gone |= failed(x)
+        hits += gone.sum()
+    return math.log(hits / batches / paths), 2 / math.sqrt(hits)

@@ -224,6 +224,21 @@ def test_a_run_folder_in_format_1_resumes(command):
     assert neural["rel_error"] == pytest.approx(finished["rows"][1]["rel_error"], rel=1e-3)
 
 
+def test_an_exit_gets_the_instantons_and_splitting_but_an_older_folder_goes_on_without(command):
+    run = "problem=ou_exit", "problem.T=1", "problem.dt=0.05", "eps=0.5", "train.steps=3"
+    run = *run, "paths=500", *BARE
+    assert command(*run, "out=new")[0] == 0
+    methods = [row["method"] for row in results("new")["rows"]]
+    assert methods == ["naive", "g1", "g2", "mixture", "splitting", "neural"]
+
+    assert command(*run, "methods=[naive,neural]", "out=old")[0] == 0
+    finished = results("old")
+    killed = finished | {"status": "unfinished", "rows": finished["rows"][:1]}
+    Path("old/results.json").write_text(json.dumps(killed))
+    assert command(*run, "out=old")[0] == 0
+    assert [row["method"] for row in results("old")["rows"]] == ["naive", "neural"]
+
+
 def test_help_lists_problems_methods_and_losses(command):
     code, text = command("--help")
     assert code == 0 and all(name in text for name in [*problem_names(), *LOSSES, "g2_twisted"])

@@ -3,7 +3,7 @@ import math
 
 import pytest
 import torch
-from conftest import assert_matches
+from conftest import assert_matches, reference
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -55,22 +55,22 @@ def test_the_flux_of_a_brownian_motion_is_the_reflection_principle():
 
 
 def test_a_long_horizon_adds_exit_times_at_the_stationary_rate():
-    short, long = (math.exp(rc.asymptotics(ou_exit(T)).log_value) for T in (20.0, 120.0))
+    short, long = (math.exp(rc.asymptotics(ou_exit(T)).log_value) for T in (20.0, 60.0))
     rate = math.exp(-1 / 0.05) / math.sqrt(math.pi * 0.05)
-    assert (long - short) / 100 == pytest.approx(rate, rel=0.05)
+    assert (long - short) / 40 == pytest.approx(rate, rel=0.05)
 
 
 def test_the_mixture_serves_many_exit_times_with_as_many_terms_as_few():
-    few, many = (rc.mixture(ou_exit(T, 0.05)) for T in (4.0, 40.0))
+    few, many = (rc.mixture(ou_exit(T)) for T in (2.5, 20.0))
     assert many.slope.shape[1] <= 1.2 * few.slope.shape[1]
     found = weights(many)
     assert found.rel_error < 1.5
-    exact = rc.exact(many.problem).log_value
+    exact = math.log(reference("ou_exit", eps=0.05, T=20)["probability"] / 2)  # it has two sides
     assert abs(found.log_mean - exact) < 4 * found.rel_error / math.sqrt(found.count)
 
 
 def test_one_push_misses_the_other_exit_times_and_is_not_trusted():
-    problem = ou_exit(40.0, 0.05)
+    problem = ou_exit(8.0, 0.05)
     assert not rc.estimate(problem, rc.g1(problem), 2000).reliable
 
 

@@ -160,6 +160,9 @@ def test_solve_trains_once_an_answer_that_seemed_sure_has_failed(monkeypatch):
 
 
 def test_solve_says_when_it_cannot():
-    result = rc.solve(named("ou_exit_time", 0.1, max_steps=2000), seconds=20)
+    """A well that changes in time has no one rate, so paths would have to be followed whole."""
+    sde = rc.SDE(lambda t, x: -(1.1 + 0.1 * torch.sin(t)) * x, 1.0, [0.0], 0.1)
+    problem = rc.MeanExitTime(sde, lambda x: x[..., 0] - 1, 0.01, max_steps=2000)
+    result = rc.solve(problem, seconds=20)
     assert not result.reliable and "Cannot reach" in result.reasons[0]
     assert "max_steps" in result.explanation

@@ -21,8 +21,8 @@ from rarecontrol.support.threads import one_thread_an_operation
 
 # Below this work a step, eager operations hold the interpreter's lock and threads only queue.
 _LEAST_THREADED_WORK = 30_000
-# So many uncompiled steps take about as long as compiling.
-LONG_WAIT = 5000
+# So many uncompiled steps take about as long as compiling one step. Unrolled blocks take longer.
+LONG_WAIT, _WORTH_A_RESTART = 5000, 25_000
 
 
 class LingeringError(Exception):
@@ -93,14 +93,13 @@ class Sampler:
             self.threads = 1
         self.kernel: Kernel | None = None
         # Ranks would not all run out of patience.
-        waits = compile is None and not control.problem.horizon and ranks.world_size() == 1
-        self.patience = 2 * LONG_WAIT if waits else math.inf
+        self.waits = compile is None and not control.problem.horizon and ranks.world_size() == 1
         if compile:
             self.compile()
 
     def compile(self) -> None:
         with one_thread_an_operation():
-            self.kernel, self.patience = compile_kernel(self.control, self.dtype), math.inf
+            self.kernel, self.waits = compile_kernel(self.control, self.dtype), False
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
@@ -120,19 +119,30 @@ class Sampler:
         return weights
 
     def run(self, chunk: Chunk, noise: Noise, trail: Trail | None = None) -> Outcome:
+        problem, alive = self.control.problem, chunk.paths
+
         def on_block(k: int, state: State) -> None:
+            nonlocal alive
             chunk.check()
-            if k > self.patience:
-                raise LingeringError
+            if self.waits and k % LONG_WAIT == 0:
+                before, alive = alive, int(problem.alive(state).sum())
+                if min(_steps_left(before, alive), problem.steps - k) > _WORTH_A_RESTART:
+                    raise LingeringError
             if trail is not None:
                 trail.add(k, state)
 
         state = simulate(self.control, chunk.paths, noise, self.kernel, on_block=on_block)
-        return checked_outcome(self.control.problem, state)
+        return checked_outcome(problem, state)
 
     def useful_threads(self, size: int) -> int:
         light = self.kernel is None and work(self.control, size) < _LEAST_THREADED_WORK
         return 1 if light else self.threads
+
+
+def _steps_left(before: int, alive: int) -> float:
+    """Until the last path ends, if they dwindle as they did over one long wait."""
+    rate = math.log((before + 1) / (alive + 1))
+    return LONG_WAIT * math.log(alive + 1) / max(rate, 1e-9)
 
 
 def repays_compilation(control: Control, paths: int) -> bool:

@@ -64,7 +64,8 @@ def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights) -> Coverage
     if worst.in_family:
         reason = f"The control covers only part of what matters: {FAMILY}. Use rc.train."
         return Coverage((reason,), checked)
-    remedy = "rc.mixture or rc.train" if has_instantons(problem) else "rc.train"
+    expands = has_instantons(problem) or problem.is_probability
+    remedy = "rc.mixture or rc.train" if expands else "rc.train"
     reason = (
         f"The run misses about {100 * ratio / (1 + ratio):.3g}% of the value, along an "
         f"instanton that ends at {place(worst.end)}. Use {remedy}."

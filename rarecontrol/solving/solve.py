@@ -4,10 +4,11 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 from rarecontrol.errors import BlowUpError, RareControlError
 from rarecontrol.problems.base import Problem, check_shared
-from rarecontrol.problems.exits import MeanExitTime
+from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
@@ -27,7 +28,7 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     It tries plain Monte Carlo, then the instanton controls, then steered splitting, and trains only
     while sampling is predicted to cost more than training. Choices rest on timed pilots, so they
     can differ between machines. The result's `method`, `explanation` and `control` say what was
-    chosen and why.
+    chosen and why. A mean time out of deep wells comes from the rates between them.
 
     Without a dt the result is the SDE's own value, and its error bar covers the time step. With
     one it is that chain's, and `time_step` says how far that lies from the SDE's.
@@ -56,8 +57,8 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
 
 
 def _solve(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
-    if isinstance(problem, MeanExitTime):
-        return mean_time(problem, rtol, seed, seconds, _by_paths)
+    if problem.time_rate:
+        return mean_time(cast(StoppedProblem, problem), rtol, seed, seconds, _by_paths)
     return _by_paths(problem, rtol, seed, seconds)
 
 

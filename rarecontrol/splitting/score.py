@@ -56,13 +56,13 @@ class Score(nn.Module):
         super().__init__()
         self.__dict__.update(problem=problem, coordinate=coordinate)
         self.offset, self.size, self.shrinkage = offset, 1.0, shrinkage
+        self.scales = problem.scales
         self.knots: Tensor | None = None
         t, position = self._readable(t, position)
         if coordinate is not None:
             self.knots = coordinate(t, position).quantile(torch.special.ndtr(_RANKS.to(t)))
         unit = self._readings(t, position).abs().median(0).values
         self.unit = torch.where(unit > 0, unit, 1.0)
-        self.scales = problem.scales
         features = self._features(t, position)
         self.mean, self.spread = features.mean(0), _spread(features)
         sizes = pairwise((features.shape[-1] + 1, _WIDTH, _WIDTH, 1))
@@ -138,7 +138,12 @@ class Score(nn.Module):
 
     def _readable(self, t: Tensor, position: Tensor, *rest: Tensor) -> list[Tensor]:
         """Strong noise can carry paths to where the user's functions are undefined."""
-        finite = torch.column_stack([self._readings(t, position), *rest]).isfinite().all(-1)
+        # A fourth power, since the spread of squares is taken.
+        columns = [
+            self._readings(t, position),
+            ((position - self.problem.sde.x0) / self.scales) ** 4,
+        ]
+        finite = torch.column_stack([*columns, *rest]).isfinite().all(-1)
         if finite.sum() < 2:
             raise InputError("The score or level is NaN or infinite on all paths. Make it finite.")
         return [part[finite] for part in (t, position, *rest)]

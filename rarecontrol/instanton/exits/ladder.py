@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import cast
 from warnings import catch_warnings, simplefilter
 
 import torch
@@ -11,6 +12,7 @@ from rarecontrol.errors import InputError, InstantonError
 from rarecontrol.instanton.constrained import NotRareError
 from rarecontrol.instanton.exits.rung import Rung, calm_path, continued, grid_until, search
 from rarecontrol.instanton.free_time.minimum import minimum_action
+from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem, check_problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.calculus import entry_point
@@ -28,14 +30,14 @@ _RUNGS, _SEARCHED = 8, 4
 def as_exit(problem: Problem) -> StoppedProblem | None:
     """An exit probability or a committor, and None for a fixed horizon."""
     check_problem(problem)
-    if not isinstance(problem, StoppedProblem):
+    if has_instantons(problem):
         return None
     if not problem.is_probability:
         raise InputError(
             f"Instantons serve a fixed horizon, an exit probability or a committor, and not a "
             f"{type(problem).__name__}. Use rc.solve, rc.train or rc.subsolution."
         )
-    return problem
+    return cast(StoppedProblem, problem)
 
 
 @entry_point
@@ -130,7 +132,7 @@ def _cheaper_in_free_time(problem: StoppedProblem, rungs: list[Rung]) -> bool:
 
 
 def _even(problem: StoppedProblem) -> list[Rung]:
-    if problem.horizon is None:
+    if not problem.horizon:
         raise InstantonError(
             "The drift or sigma reads the time, and no horizon bounds the exit times to search. "
             "Use rc.train or rc.split."

@@ -21,6 +21,7 @@ from rarecontrol.support.linear import dot, matvec
 _MOST_TERMS, _NEW_TERMS, _MERGES_AT_ONCE = 64, 16, 8
 # Terms whose paths' laws diverge by less than this are merged even if there is room for both.
 _ALIKE = 0.15
+# A merged term makes up for a divergence of at most this.
 _FARTHEST = 4.0
 # Exit times for each step of an instanton's own grid.
 EXITS_A_STEP = 3

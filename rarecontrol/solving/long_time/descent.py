@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.escape import Destination, Passage
 from rarecontrol.problems.exits import MeanExitTime
@@ -46,7 +47,7 @@ class Descent:
         walkers = Walkers(grid, x0.repeat(count, 1), seeds.derive(seed, "descent"))
         fate, times = fates(walkers, self.wells)
         if walkers.blown_up:
-            self.reasons.append(
+            raise BlowUpError(
                 f"{walkers.blown_up} of {count:,} paths from x0 blew up. Define the drift and "
                 "sigma wherever paths go, or give a smaller dt."
             )

@@ -80,9 +80,9 @@ def _network(
             return None, doubts
     try:
         pairs = borders(problem, wells, found.tracks)
-        return (
-            (Network(problem, counted, pairs, seed), doubts) if pairs else (None, [*doubts, _SHUT])
-        )
+        if not pairs:
+            return None, [*doubts, _SHUT]
+        return Network(problem, counted, pairs, seed), doubts
     except UnsettledError as error:
         return None, doubts or [error.verdict]
 
