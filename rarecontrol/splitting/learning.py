@@ -22,7 +22,7 @@ from rarecontrol.sampling.compiled import compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import cheapest_grid, resolving_step
-from rarecontrol.splitting.particles import LONG_STAGE, STRAGGLERS, Generation, Promise, branch
+from rarecontrol.splitting.particles import LONG_STAGE, Generation, Promise, branch
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
@@ -89,10 +89,7 @@ class _Stage(NamedTuple):
 
     @property
     def steps(self) -> int:
-        """Until only stragglers are left."""
-        nodes = self.tree.nodes
-        few = STRAGGLERS * len(nodes[0].alive)
-        return next((node.k for node in nodes if node.copies.sum() <= few), nodes[-1].k)
+        return self.tree.steps
 
     @property
     def is_dear(self) -> bool:
@@ -261,13 +258,14 @@ def _explore(
     tree = Tree(problem, promise, paths)
     control = steered_by(score, problem) if steered else Plain(problem)
 
-    def faded(generation: Generation) -> bool:
-        late = score is None and problem.is_probability and generation.k > LONG_STAGE
-        return late and bool(generation.log_worth.max() < _FADED)
+    def futile(generation: Generation) -> bool:
+        if generation.k <= LONG_STAGE or not problem.is_probability:
+            return False
+        return bool(generation.log_worth.max() < _FADED if score is None else tree.lingering)
 
     kernel = compile_kernel(control, torch.float32, blocks=False) if fast else None
     outcome = branch(
-        control, promise, paths, 1, noise, tree.add, kernel=kernel, exploring=True, until=faded
+        control, promise, paths, 1, noise, tree.add, kernel=kernel, exploring=True, until=futile
     )
     return _Stage(Weights.of(outcome), tree)
 

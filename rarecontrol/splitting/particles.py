@@ -33,7 +33,7 @@ STRAGGLERS, _LAST_FEW, LONG_STAGE = 0.03, 0.001, 500
 # Below this share of the particles, branching costs more than the steps and mends little.
 _THIN_CROWD = 0.06
 # The log promise from which plain particles arrive often enough.
-_COMMON = -4.0
+COMMON = -4.0
 # A particle's lag is in standard deviations of its batch's log promise, or in units of the least
 # spread. Beyond the usual lag its claim to copies grows e-fold with each, up to the longest.
 _USUAL_LAG, _LONGEST_LAG, _LEAST_SPREAD = 0.5, 4.5, 2.0
@@ -132,7 +132,7 @@ def branch(
         x, log_weight, *rest = state
         state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
-        if release is not None and k > release.k and (log_worth - state[1]).median() > _COMMON:
+        if release is not None and k > release.k and (log_worth - state[1]).median() > COMMON:
             control, kernel, release = Plain(problem), release.kernel, None
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
     return Outcome(ledger.by_ancestor, None, length, ledger.cut_off, tuple(ledger.tallies))

@@ -8,12 +8,23 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
-from rarecontrol.splitting.particles import LARGE_GAIN, Generation, Promise, log_sums, or_nothing
+from rarecontrol.splitting.particles import (
+    COMMON,
+    LARGE_GAIN,
+    STRAGGLERS,
+    Generation,
+    Promise,
+    log_sums,
+    or_nothing,
+)
 
 # A path that earns nothing teaches a guess lower by this much. Zero would teach −∞.
 _LARGEST_DROP = 4.0
 # Of what a generation hands back, this share is the score's own guess (1 − λ of TD learning).
 _TRUST = 0.02
+# Particles that were left in a well on the way have only a hotter stage's guess, which falls with ε
+# where the truth does not. To overrate a minor route costs little, so its log is scaled by this.
+_HOPE, _MINORITY = 0.25, 0.2
 _MOST_ROWS = 60_000
 _FEW_OF_ALL, _FEW_A_FAMILY = 0.01, 0.15
 
@@ -54,6 +65,21 @@ class Tree:
         rows = self._rows()
         return t[rows], position[rows]
 
+    @property
+    def steps(self) -> int:
+        """Until only stragglers are left."""
+        few = STRAGGLERS * len(self.nodes[0].alive) + self.lingering
+        return next((node.k for node in self.nodes if node.copies.sum() <= few), self.nodes[-1].k)
+
+    @property
+    def lingering(self) -> int:
+        """The particles that are left, if a minority waits in a well on the way, and else 0."""
+        first, middle, last = (self.nodes[j] for j in (0, len(self.nodes) // 2, -1))
+        left, most = int(last.copies.sum()), _MINORITY * len(first.alive)
+        if self.problem.horizon or not middle.copies.sum() / 2 < left < most:
+            return 0
+        return left * bool((last.log_worth - last.log_weight)[last.alive].median() > COMMON)
+
     def _rows(self) -> Tensor:
         followed = [(node.copies > 0) & node.alive for node in self.nodes[:-1]]
         rows = torch.cat(followed).nonzero()[:, 0]
@@ -68,6 +94,8 @@ class Tree:
         columns, later = [], None
         for node in reversed(self.nodes):
             promise = or_nothing(guess(node.t, node.position))
+            if later is None and self.lingering:
+                promise = torch.where((promise > COMMON) & (promise < 0), _HOPE * promise, promise)
             guessed = torch.where(node.alive, node.log_weight + promise, node.log_worth)
             worth = guessed
             if later is not None:
