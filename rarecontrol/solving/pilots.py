@@ -114,7 +114,7 @@ def splitting_pilot(
     name = "splitting" + f" on {scores} scores" * (scores > 1)
     count = min(_PILOT_PATHS, chunk_size(problem))
     pilot = splitter.pilot(problem, count, seeds.derive(seed, "pilot", name))
-    paths = paths_for(pilot.rel_error, rtol) * (_TWO_CHAINS if problem.continuous else 1)
+    paths = particles_for(problem, pilot, rtol)
     trusted = pilot.effective_paths > _FEWEST_FAMILIES and pilot.cut_off < _MOST_CUT_OFF * count
     paths = max(paths, _FEWEST_PILOTS * count) if trusted else math.inf
     each = ranks.agree(pilot.seconds) / count
@@ -144,6 +144,10 @@ def deserves_longer_run(name: str, rel_error: float) -> bool:
 
 def paths_for(rel_error: float, rtol: float) -> float:
     return (rel_error / (_MARGIN * rtol)) ** 2
+
+
+def particles_for(problem: Problem, pilot: Result, rtol: float) -> float:
+    return paths_for(pilot.rel_error, rtol) * (_TWO_CHAINS if problem.continuous else 1)
 
 
 def mean_steps(problem: Problem, pilot: Result) -> float:

@@ -10,12 +10,14 @@ from rarecontrol.problems.wells import Well
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving.long_time.census import faithful_grid
-from rarecontrol.solving.pilots import Option, against_evidence, splitting_pilot
+from rarecontrol.solving.pilots import Option, against_evidence, particles_for, splitting_pilot
 from rarecontrol.support import seeds
 
 # In relaxation times: the burn-in, and the step limit, which no path should meet.
 _BURN_IN, _LONGEST = 6.0, 400.0
 _MOST_SCORES = 3
+# A first round heeds no deadline, so it is at most this many times the smallest full run.
+_LARGEST_START = 4
 # Where the rate still drifts after the burn-in, the well's relaxation is taken to be slower.
 _SLOWER, _MOST_SLOWINGS, _SIGMAS = 3.0, 2, 4.0
 # At most this share of the drift within the burn-in is left after it.
@@ -82,7 +84,10 @@ class Channel:
     def _run(self, option: Option, rtol: float, seconds: float) -> None:
         splitter, seed = option.splitter, seeds.derive(self.seed, self.slowings, self.scores)
         assert splitter is not None
-        result = splitter.to_tolerance(self.problem, rtol, option.paths, seed, seconds)
+        # Each round waits for its own stragglers, so the first should be large enough.
+        wanted = particles_for(self.problem, option.pilot, rtol)
+        paths = min(max(wanted, option.paths), _LARGEST_START * option.paths)
+        result = splitter.to_tolerance(self.problem, rtol, paths, seed, seconds)
         result = against_evidence(result, self.runs)
         self.runs.append(result)
         if result.log_value > -math.inf:
