@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -24,6 +25,8 @@ from rarecontrol.solving import coverage
 from rarecontrol.solving.guards import defended
 from rarecontrol.solving.pilots import against_evidence
 from rarecontrol.solving.verdict import doubts
+from rarecontrol.splitting import witness
+from rarecontrol.splitting.learning import Learned
 
 
 def brownian(d=1, eps=1.0):
@@ -119,6 +122,20 @@ def test_a_check_that_cannot_run_is_no_pass(monkeypatch):
     failed = rc.estimate(problem, lambda x: 1.5 * x[..., 0], 5000)
     assert failed.log_value == passed.log_value
     assert not failed.reliable and "outside the table" in failed.reasons[0]
+
+
+def test_particles_that_outlast_the_witness_testify_by_their_promise(monkeypatch):
+    """A Brownian committor is linear, and is a martingale. Almost no path ends in time."""
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.3], 1.0)
+    problem = rc.Committor(sde, lambda x: -x[..., 0], lambda x: x[..., 0] - 1, 1e-4)
+    exact = SimpleNamespace(coordinate=True, promise=lambda _: lambda k, x: x[:, 0].log())
+    monkeypatch.setattr(witness, "learn_score", lambda *_, **__: Learned(exact, 1.0, 1e-4, 0, 0))
+    monkeypatch.setattr(witness, "_FEW_STEPS", 100)
+    found = witness.testimony(Plain(problem))
+    assert found.convincing
+    assert abs(found.log_value - math.log(0.3)) < 4 * (0.1 / 0.3) / math.sqrt(1024)
+    # Paths that are weighted by the committor drift up, to (x² + t)/x.
+    assert float(found.share @ found.log_weight.exp()) == pytest.approx(0.1 / 0.3, abs=0.015)
 
 
 def test_an_earlier_run_can_prove_a_value_low_but_not_high():

@@ -39,5 +39,6 @@ def defended(control: Control) -> Control:
 def _is_exposed(control: Control) -> bool:
     witness = testimony(control)
     huge = beyond(witness.log_value + math.log(_HUGE), witness.log_weight)
-    by_family = witness.by_family(witness.share * huge)
+    # A guard's paths would rest as long as those that have not arrived. The verdict reports them.
+    by_family = witness.by_family(witness.share * huge * witness.arrived)
     return float(by_family.sort().values[:-LUCKY_PROBES].sum()) > _EXPOSED

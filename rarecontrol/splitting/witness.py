@@ -13,15 +13,15 @@ from rarecontrol.controls.base import Control
 from rarecontrol.sampling.loop import Transition
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.splitting.learning import learn_score, pilot_size
-from rarecontrol.splitting.particles import Generation, branch
+from rarecontrol.splitting.particles import COMMON, Generation, branch
 from rarecontrol.splitting.steering import scores_in, steered_by
 from rarecontrol.support import seeds
 
 _LONGEST = 30_000
 # It aims at this many effective families, with at most this many times a pilot's particles.
 _FAMILIES, _MOST_PILOTS = 400, 4
-# It waits this many times a particle's mean life, or for this many steps, and not for those that
-# linger in a well on the way.
+# It waits this many times a particle's mean life, or for this many steps. Those that still linger
+# in a well on the way testify by their promise.
 _MEAN_LIVES, _FEW_STEPS = 6.0, 2500
 # With fewer effective families, a route of a tenth of the value could pass unseen.
 _FEWEST_FAMILIES = 30
@@ -30,12 +30,13 @@ FAILURES = RuntimeError, ValueError, IndexError
 
 
 class Testimony(NamedTuple):
-    """A rough value, and a row for each particle that arrived."""
+    """A rough value, and a row for each particle that arrived or may well arrive."""
 
     log_value: float
     ancestor: Tensor
     share: Tensor  # of the value
     log_weight: Tensor  # that the control gives its path
+    arrived: Tensor
 
     @property
     def effective_families(self) -> float:
@@ -65,13 +66,13 @@ def testimony(control: Control) -> Testimony:
 def _follow(control: Control, score_number: int) -> Testimony:
     learned = learn_score(control.problem, number=score_number)
     steps = max(_FEW_STEPS, int(_MEAN_LIVES * learned.mean / control.problem.dt))
-    control = control.on(control.problem.with_step_limit(min(steps, control.problem.steps)))
     problem, few = control.problem, pilot_size(control.problem)
     paths = int(min(max(_FAMILIES * learned.steered_variance, few / 2), _MOST_PILOTS * few))
     log_ratio = problem.sde.x0.new_zeros(paths, 1)
     log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff
     ancestor = torch.arange(paths, device=problem.device)
-    arrivals = []
+    arrivals: list[tuple[Tensor, Tensor, Tensor]] = []
+    lingering: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def weigh(move: Transition) -> None:
         nonlocal log_ratio, log_own
@@ -79,23 +80,30 @@ def _follow(control: Control, score_number: int) -> Testimony:
         log_ratio = log_ratio + torch.where(alive[:, None], ratios, 0.0)
         log_own = log_own + torch.where(alive, move.proposal.log_ratio(move.step, move.drive), 0.0)
 
+    def evidence(rows: Tensor, log_payoff: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_weight = log_payoff[rows] + control.whole_log_ratio(log_ratio[rows])
+        return ancestor[rows], (log_own + log_payoff)[rows], log_weight
+
     def inherit(generation: Generation) -> None:
         nonlocal log_ratio, log_own, ancestor
-        arrived = ~generation.alive & (generation.log_worth > -math.inf)
-        worth = generation.log_worth[arrived]
-        payoff = worth - log_own[arrived]
-        arrivals.append(
-            (ancestor[arrived], worth, payoff + control.whole_log_ratio(log_ratio[arrived]))
-        )
+        log_payoff = generation.log_worth - log_own  # or the promise, of one that is alive
+        arrivals.append(evidence(~generation.alive & (log_payoff > -math.inf), log_payoff))
         rows = torch.repeat_interleave(generation.copies)
         log_own = (log_own + generation.log_factor)[rows]
-        log_ratio, ancestor = log_ratio[rows], ancestor[rows]
+        log_ratio, ancestor, log_payoff = log_ratio[rows], ancestor[rows], log_payoff[rows]
+        if problem.is_probability and not problem.horizon:
+            lingering[:] = [evidence(log_payoff > COMMON, log_payoff.clamp(max=0))]
+
+    def is_over(generation: Generation) -> bool:
+        return not problem.horizon and generation.k >= min(steps, problem.steps - 1)
 
     noise = Noise(problem, seeds.derive(0, "witness"))
     own, promise = steered_by(learned.score, problem), learned.promise(problem)
-    branch(own, promise, paths, 1, noise, inherit, observer=weigh, exploring=True)
-    families, log_worth, log_weight = (torch.cat(part) for part in zip(*arrivals, strict=True))
+    branch(own, promise, paths, 1, noise, inherit, observer=weigh, exploring=True, until=is_over)
+    parts = zip(*arrivals, *lingering, strict=True)
+    families, log_worth, log_weight = (torch.cat(part) for part in parts)
     log_value = float(log_worth.logsumexp(0)) - math.log(paths)
     # A control that is undefined on a path does not cover it.
     log_weight = log_weight.nan_to_num(math.inf, math.inf)
-    return Testimony(log_value, families, log_worth.softmax(0), log_weight)
+    arrived = torch.arange(len(families), device=problem.device) < sum(len(a[0]) for a in arrivals)
+    return Testimony(log_value, families, log_worth.softmax(0), log_weight, arrived)
