@@ -87,3 +87,7 @@ def _child(rank: int, config: dict[str, Any], processes: int, scratch: Path) -> 
     except RareControlError as error:
         (scratch / f"error{rank}").write_text(str(error), encoding="utf-8")
         sys.exit(1)
+    # After DDP, gloo's threads outlive their group, and can abort an interpreter that is closing.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)
