@@ -1,4 +1,5 @@
 import functools
+import gc
 import json
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import rarecontrol as rc
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# Each full collection walks all of torch's objects, and the step loops would set off many.
+gc.set_threshold(50_000)
 
 DATA = Path(__file__).parent / "data"
 REFERENCES = json.loads((DATA / "references.json").read_text())

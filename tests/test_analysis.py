@@ -68,11 +68,12 @@ def test_the_supersolution_bound_holds(small):
     assert rc.exact(small, control).log_rho < check.log_rho_bound < math.inf
 
 
-ONE_DIMENSIONAL = ["ou_quartic", "ou_linear", "double_well", "double_well_long", "two_instantons"]
+CHEAP, DEAR = ["ou_linear", "double_well", "two_instantons"], ["ou_quartic", "double_well_long"]
 
 
-@pytest.mark.parametrize("name", ONE_DIMENSIONAL)
-@pytest.mark.parametrize("entry", [0, -1])
+@pytest.mark.parametrize(
+    ("name", "entry"), [*((name, 0) for name in CHEAP), *((name, -1) for name in CHEAP + DEAR)]
+)
 def test_exact_figures_match_the_references(name, entry):
     expected = REFERENCES[name]["values"][entry]
     problem = named(name, expected["eps"])

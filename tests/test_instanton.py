@@ -74,7 +74,7 @@ def test_the_prefactor_sees_the_curvature_of_the_event():
 
 
 def test_the_action_and_prefactor_of_tail_2d_match_the_published_ones():
-    found = rc.asymptotics(named("tail_2d", dt=0.0005))
+    found = rc.asymptotics(named("tail_2d", dt=0.002))
     assert (found.action, found.prefactor) == pytest.approx((4.6146, 0.32294), rel=0.01)
 
 

@@ -151,8 +151,13 @@ def test_a_full_disk_harms_no_earlier_file(small, tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 
+@pytest.fixture(scope="module")
+def unbroken(small):
+    return rc.train(small, steps=320, base="none").state_dict()
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
-def test_training_that_is_killed_resumes_to_the_same_weights(how, small, tmp_path):
+def test_training_that_is_killed_resumes_to_the_same_weights(how, small, unbroken, tmp_path):
     path = tmp_path / "checkpoint.pt"
     code = (
         "import signal, conftest, rarecontrol as rc\n"
@@ -170,5 +175,4 @@ def test_training_that_is_killed_resumes_to_the_same_weights(how, small, tmp_pat
     with pytest.raises(ValueError, match="another seed"):
         rc.train(small, steps=320, seed=1, base="none", checkpoint=path)
     resumed = rc.train(small, steps=320, base="none", checkpoint=path).state_dict()
-    unbroken = rc.train(small, steps=320, base="none").state_dict()
     assert all(torch.equal(resumed[name], unbroken[name]) for name in unbroken)

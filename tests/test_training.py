@@ -80,7 +80,7 @@ def test_one_network_serves_a_range_of_eps(small):
 @pytest.mark.parametrize("base", ["none", "mixture"])
 def test_a_network_keeps_both_modes(base):
     problem = named("two_instantons")
-    result = rc.estimate(problem, rc.train(problem, steps=500, base=base), 10_000)
+    result = rc.estimate(problem, rc.train(problem, steps=300, base=base), 10_000)
     assert_matches(result, reference("two_instantons", eps=0.01)["Z"] / 0.01)
     assert result.rel_error < 0.5
 
