@@ -18,6 +18,7 @@ from rarecontrol.errors import RareControlError, RareControlWarning
 from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.instanton.free_time.minimum import minimum_action
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
+from rarecontrol.problems.expectation import Expectation
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem
 from rarecontrol.problems.sde import SDE
@@ -33,6 +34,7 @@ __all__ = [
     "SDE",
     "Committor",
     "ExitProbability",
+    "Expectation",
     "FreeEnergy",
     "MeanExitTime",
     "RareControlError",

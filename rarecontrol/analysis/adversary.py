@@ -22,6 +22,7 @@ from rarecontrol.instanton.search import has_instantons, instantons, search_is_c
 from rarecontrol.instanton.starts import action_unit, start_count, trial_drives, varied_starts
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.grid import bind
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
@@ -70,7 +71,8 @@ def adversary_is_cheap(control: Control) -> bool:
     """Whether its search, which differentiates the control three times, may run unasked."""
     problem = control.problem
     light = problem.sde.dimension <= 16 and control.cost * problem.sde.dimension <= 100
-    return light and search_is_cheap(problem)
+    plain = problem.sde.law is None and not problem.signed and not opaque_functions(problem)
+    return light and plain and search_is_cheap(problem)
 
 
 def second_moment_objective(control: Control) -> Objective:
@@ -116,6 +118,10 @@ def predict(bound: Control, starts: int, iterations: int) -> Adversary:
     problem = bound.problem
     if not has_instantons(problem):
         raise InputError("The adversary needs a fixed horizon. Use rc.exact in one dimension.")
+    if problem.sde.law is not None or problem.signed:
+        raise InputError(
+            "The adversary serves neither a law of the start nor a payoff. Use rc.solve."
+        )
     optima, eps = instantons(problem), problem.eps
     objective, likeliest = second_moment_objective(bound), problem.positions(optima[0].states)
     if problem.constraint is not None:

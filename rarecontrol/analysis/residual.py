@@ -37,7 +37,7 @@ def residual(
     For a control variate it is the linear residual ∂_t φ + Lφ. `signs` are random ±1, (paths, m).
     """
     shift = torch.zeros_like(signs) if proposal.shift is None else proposal.shift.expand_as(signs)
-    shared = isinstance(control, Potential) and control.quadratic and step.sigma.values.dim() < 3
+    shared = isinstance(control, Potential) and control.quadratic and step.sigma.is_shared
     m = signs.shape[-1]
     with torch.enable_grad():
         drive = tracked(shift)

@@ -90,6 +90,8 @@ def supersolution(
     with_noise, interior = 2 * float(worst[1]), 2 * float(worst.min())
     start = 2 * float(potential_of(bound, 0, problem.sde.x0[None]))
     ceiling = (start + longest * max(with_noise, 0) + 2 * gap) / problem.eps
+    # The bound is for paths from x0 alone.
+    ceiling = ceiling if problem.sde.law is None else math.inf
     delta = max(interior, 2 * gap, 0.0)
     shortfall = max(interior * longest, 2 * gap)
     return Supersolution(

@@ -172,8 +172,8 @@ class Comparison:
         return row
 
     def _split(self, problem: Problem) -> tuple[Result, Control]:
-        """What is no probability is resampled on the mixture's potential."""
-        config, score = self.config, None if problem.is_probability else rc.mixture(problem)
+        """A free energy is resampled on the mixture's potential."""
+        config, score = self.config, None if problem.splits else rc.mixture(problem)
         result = rc.split(
             problem, score, config["paths"], config["seed"], compile=config["compile"]
         )

@@ -32,7 +32,7 @@ def estimate_fields(result: Result) -> Row:
     names = (
         "paths log_value log_stderr rel_error reliable reasons value Z R effective_paths "
         "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation dt "
-        "scheme continuous checked rate eyring_kramers"
+        "scheme continuous checked rate eyring_kramers sign"
     )
     return {name: getattr(result, name) for name in names.split()} | {
         "notes": list(result.notes),
@@ -106,9 +106,11 @@ def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, t
     limit = min(control.problem.steps, int(3 * mean_steps) + 1, _LONGEST_WATCH)
     problem = control.problem.with_step_limit(limit)
     stride = max(1, problem.steps // _PLOTTED_TIMES)
-    frames = [_view(problem.start(_PLOTTED_PATHS)[0])]
+    frames: list[torch.Tensor] = []
 
     def keep(move: Transition) -> None:
+        if not frames:
+            frames.append(_view(move.before[0]))
         if (move.k + 1) % stride == 0:
             x = _view(problem.position(problem.index(move.k + 1), move.after[0]))
             x = torch.where(problem.alive(move.after)[:, None], x, torch.nan)

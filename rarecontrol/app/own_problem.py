@@ -5,8 +5,8 @@ import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ _visited: list[tuple[Path, set[str]]] = []
 
 
 def read_problem_file(name: str) -> dict[str, Any]:
-    """The YAML's settings, with `file` made absolute. Any Unicode encoding and tabs will do."""
+    """The YAML's settings, with `file` made absolute. Unicode, cp1252 and tabs will do."""
     path = Path(name).expanduser()
     if not path.is_file():
         raise InputError(f"There is no problem file {path}. Check the path.")
@@ -58,7 +58,10 @@ def _decode(raw: bytes) -> str:
             return raw.decode(encoding)
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252")
 
 
 def build_from_file(
@@ -87,7 +90,7 @@ def build_from_file(
                 f"The YAML's settings do not fit {function}{inspect.signature(build)}: {error}."
             ) from error
         with _imports_from(path.parent):
-            problem = build(**settings)
+            problem = _built(build, settings)
     except RareControlError:
         raise
     except Exception as error:
@@ -100,6 +103,39 @@ def build_from_file(
             f"{type(problem).__name__}."
         )
     return problem if scheme is None else problem.with_dt(problem.dt, scheme)
+
+
+def _built(build: Callable[..., Any], settings: dict[str, Any]) -> Any:
+    """A number in quotes is read as a number, unless the function works with the text."""
+    try:
+        return build(**settings)
+    except Exception as error:
+        numbers = _unquoted(settings)
+        if numbers != settings:
+            return _built(build, numbers)
+        texts = [f"{key}: {value!r}" for key, value in settings.items() if _has_digits(value)]
+        if not texts:
+            raise
+        raise InputError(
+            f"{str(error).rstrip('.')}. The YAML gives text for {', '.join(texts)}. Write a number "
+            "as 0.5, with a point and no unit."
+        ) from error
+
+
+def _unquoted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unquoted(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_unquoted(part) for part in value]
+    if _has_digits(value):
+        for kind in (int, float):
+            with suppress(ValueError):
+                return kind(value)
+    return value
+
+
+def _has_digits(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip("+-. ")[:1].isdigit()
 
 
 def _forget_earlier_folder(folder: Path) -> None:

@@ -7,9 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from rarecontrol.controls.fitted_opening import fit_opening
+from rarecontrol.controls.opening import Opening
 from rarecontrol.errors import InputError, StorageError
-from rarecontrol.problems.base import Problem, State, check_problem
-from rarecontrol.problems.functions import UserFunction, probe_points
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem, State
+from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
@@ -64,6 +68,11 @@ class Draw(NamedTuple):
     memory: State = ()
 
 
+class Beginning(NamedTuple):
+    state: State
+    start: Tensor | None  # the normals of a random start
+
+
 class Control(nn.Module, ABC):
     """A rule for drawing each step. Every control gives an unbiased estimate.
 
@@ -100,9 +109,27 @@ class Control(nn.Module, ABC):
     def proposal(self, step: Step) -> Proposal:
         """The law of the drive at these states."""
 
-    def memory(self, paths: int, generator: torch.Generator) -> State:
+    def opening(self) -> Opening:
+        """The law of a random start's normals."""
+        assert self.problem.sde.law is not None
+        return Opening.around(self.problem.sde.x0.new_zeros(self.problem.sde.law.size))
+
+    def memory(self, paths: int, generator: torch.Generator, start: Tensor | None) -> State:
         """What each new path carries for this control, at the end of its state."""
         return ()
+
+    def begin(
+        self, paths: int, generator: torch.Generator, opening: Opening | None = None
+    ) -> Beginning:
+        """New paths. Another `opening` may replace the control's own."""
+        problem = self.problem
+        if problem.sde.law is None:
+            return Beginning((*problem.start(paths), *self.memory(paths, generator, None)), None)
+        opening = opening or self.opening()
+        start = opening.draw(paths, generator)
+        x, _, *rest = problem.start_at(problem.sde.start_from(start))
+        memory = self.memory(paths, generator, start)
+        return Beginning((x, opening.log_ratio(start), *rest, *memory), start)
 
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         proposal = self.proposal(step)
@@ -111,6 +138,10 @@ class Control(nn.Module, ABC):
     def log_ratios(self, step: Step, drive: Tensor) -> Tensor:
         """For drives that anybody drew, under each of this control's parts: (..., parts)."""
         return self.proposal(step).log_ratio(step, drive)[..., None]
+
+    def start_log_ratios(self, start: Tensor) -> Tensor:
+        """The same for the normals of a random start."""
+        return self.opening().log_ratio(start)[..., None]
 
     def whole_log_ratio(self, sums: Tensor) -> Tensor:
         """Of whole paths, from the sums of their `log_ratios`."""
@@ -176,6 +207,7 @@ class Potential(Control):
     """A control that tilts the drift to b + D∇g. g approximates ε log of the value to go."""
 
     quadratic = False  # whether g has the same Hessian at every x
+    calibrated = False  # whether the level of g means anything, and not only its slope
 
     @abstractmethod
     def outlook(self, step: Step) -> Outlook: ...
@@ -189,6 +221,13 @@ class Potential(Control):
         if k == self.problem.steps:
             return self.problem.final_value(x)
         return self.outlook(self.problem.step(self.problem.index(k), x)).value
+
+    def opening(self) -> Opening:
+        def promise(x: Tensor) -> Tensor:
+            guess = self.log_promise(0, x)
+            return self.problem.known_promise(x, guess) if self.calibrated else guess
+
+        return self.remember("opening", lambda: fit_opening(self.problem, promise))
 
     def log_promise(self, k: int, x: Tensor) -> Tensor:
         return self.value(k, x) / self.problem.eps

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control, Draw, Proposal, pack, unpack
+from rarecontrol.controls.opening import Opening
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.schemes.base import Step
 
@@ -41,11 +42,19 @@ class Blend(Control):
         """The first part's, for what asks about one step alone."""
         return self.parts[0].proposal(step)
 
-    def memory(self, paths: int, generator: torch.Generator) -> State:
-        shares = self.log_shares
+    def opening(self) -> Opening:
+        return Opening.mixed([part.opening() for part in self.parts], self.log_shares)
+
+    def start_log_ratios(self, start: Tensor) -> Tensor:
+        return torch.cat([part.start_log_ratios(start) for part in self.parts], -1)
+
+    def memory(self, paths: int, generator: torch.Generator, start: Tensor | None) -> State:
+        shares = self.log_shares.repeat(paths, 1)
+        if start is not None:
+            shares = (shares - self.start_log_ratios(start)).log_softmax(-1)
         luck = torch.rand(paths, generator=generator, dtype=shares.dtype, device=shares.device)
-        part = (luck[:, None] > shares.exp().cumsum(0)[:-1]).sum(1)
-        return part.to(shares), shares.repeat(paths, 1)
+        part = (luck[:, None] > shares.exp().cumsum(1)[:, :-1]).sum(1)
+        return part.to(shares), shares
 
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         chosen, log_shares = state[-2:]

@@ -1,35 +1,22 @@
 """Controls made from a user's own function."""
 
-import inspect
 from collections.abc import Callable
-from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from rarecontrol.controls.base import Control, Outlook, Potential
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, check_problem
-from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.functions import UserFunction, takes_time
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point, value_and_gradient
 
 
-def takes_time(function: Callable[..., Any]) -> bool:
-    """Whether it is called as (t, x), and not with one argument."""
-    target = function.forward if isinstance(function, nn.Module) else function
-    try:
-        inspect.signature(target).bind(None)
-    except TypeError:
-        return True
-    except ValueError:  # built-in functions such as torch.sin have no signature
-        return False
-    return False
-
-
 def scalar_field(name: str, function: Callable[..., Tensor], problem: Problem) -> UserFunction:
-    return UserFunction(name, function, problem.sde.x0, (), takes_time(function))
+    return problem.wrap(name, function, takes_time(function))
 
 
 class UserPotential(Potential):

@@ -52,7 +52,7 @@ class ExitSum(Tabulated):
     """
 
     kind = "exit_sum"
-    on_grid, local = False, True
+    on_grid, local, calibrated = False, True, True
     dt: float  # of the step whose noise the terms include
     spacing: float
     twisted: bool
@@ -166,4 +166,4 @@ def _gridded(problem: StoppedProblem, rungs: list[Rung]) -> StoppedProblem:
     grid = min((rung.grid for rung in rungs), key=lambda grid: grid.dt)
     dt = grid.dt / EXITS_A_STEP
     dt = problem.horizon / math.ceil(problem.horizon / dt - 1e-6) if problem.horizon else dt
-    return problem.on_grid(dt, problem.scheme or grid.scheme)
+    return problem.on_grid(problem.aligned(dt), problem.scheme or grid.scheme)

@@ -8,7 +8,6 @@ from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
-from rarecontrol.instanton.starts import action
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.structure import is_linear_quadratic
 from rarecontrol.support.calculus import entry_point
@@ -21,7 +20,7 @@ def second_order(problem: Problem, path: Instanton, twisted: bool, tamed: bool) 
         return Threshold(problem, threshold_tables(path), **options)
     tame = None
     if tamed and not is_linear_quadratic(problem):
-        tame = 0.5 * float(action(problem, path.drive))
+        tame = 0.5 * path.action
     return Quadratic(problem, quadratic_tables(path), twisted=twisted, tame=tame)
 
 

@@ -7,10 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from rarecontrol.controls.custom import takes_time
 from rarecontrol.controls.networks import DefaultNetwork
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.functions import takes_time
 from rarecontrol.support import seeds
 from rarecontrol.support.calculus import value_and_gradient
 

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Outlook, Proposal
 from rarecontrol.controls.exits import exit_push
+from rarecontrol.controls.opening import opening_tables
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
@@ -45,4 +46,5 @@ def g1(problem: Problem) -> Tabulated:
     if (stopped := as_exit(problem)) is not None:
         return exit_push(stopped)
     problem = with_horizon_grid(problem)
-    return Linear(problem, linear_tables(instantons(problem)[0]))
+    path = instantons(problem)[0]
+    return Linear(problem, linear_tables(path) | opening_tables(path, curved=False))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from rarecontrol.controls.base import Outlook, Potential, pack, unpack
 from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.expansions import second_order
+from rarecontrol.controls.opening import Opening
 from rarecontrol.controls.quadratic import Quadratic
 from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
@@ -49,6 +50,10 @@ class Mixture(Potential):
     def branches(self) -> list[Quadratic]:
         return [child for child in self.children() if isinstance(child, Quadratic)]
 
+    def opening(self) -> Opening:
+        masses = torch.stack([branch.whole_value() for branch in self.branches]) / self.problem.eps
+        return Opening.mixed([branch.opening() for branch in self.branches], masses)
+
     def value(self, k: int, x: Tensor) -> Tensor:
         values = torch.stack([branch.value(k, x) for branch in self.branches])
         return self._join(values, self._log_shares(k, x))
@@ -79,7 +84,7 @@ class Mixture(Potential):
         for branch, table in zip(self.branches, self.whitening, strict=True):
             whitening = table[k]
             z = matvec(whitening, x - branch.states[k])
-            mass = branch.value(0, sde.x0)
+            mass = branch.whole_value()
             volume = whitening.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             logits.append((mass - 0.5 * dot(z, z)) / sde.eps_tensor + volume)
         return torch.stack(logits).log_softmax(0)

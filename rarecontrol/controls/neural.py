@@ -12,6 +12,7 @@ from rarecontrol.controls.field import Field
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
+from rarecontrol.problems.structure import clock_span
 from rarecontrol.support.linear import Scale, compose, diagonal_axes, stretch_and_shear
 
 CLOCK_FEATURES = 7
@@ -52,6 +53,7 @@ class Neural(Potential):
         x0, m = problem.sde.x0, problem.drives
         self.base, self.field, self.twisted = base, field, twisted
         self.eps, self.dt, self.on_grid = sorted(eps), dt, self.ties_to_grid(problem)
+        self.calibrated, self.span = not self.on_grid, clock_span(problem)
         self.register_buffer("diagonals", diagonal_axes(m).to(x0))
         self.register_buffer("eps_nodes", x0.new_tensor(self.eps))
         self.register_buffer(
@@ -98,7 +100,11 @@ class Neural(Potential):
         """Time, on scales that resolve the end of the horizon. Two slots are left for ε."""
         horizon = self.problem.horizon
         if horizon is None:
-            return t.new_zeros(1, CLOCK_FEATURES)
+            if self.span is None:
+                return t.new_zeros(1, CLOCK_FEATURES)
+            since = (t - self.problem.sde.burn_in) / self.span
+            features = torch.stack([since.asinh(), (8 * since).tanh(), (since >= 0).to(t)], -1)
+            return nn.functional.pad(features, (0, CLOCK_FEATURES - 3))
         left, last = 1 - t / horizon, self.dt / horizon
         closeness = (left.clamp(min=0) + last).log() / math.log(last / 2)
         angle = 2 * math.pi * left

@@ -5,7 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from rarecontrol.controls.base import Outlook, Potential, Proposal
+from rarecontrol.controls.base import Control, Outlook, Potential, Proposal
+from rarecontrol.controls.opening import Opening
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
 
@@ -19,6 +20,9 @@ class Plain(Potential):
 
     def proposal(self, step: Step) -> Proposal:
         return Proposal()
+
+    def opening(self) -> Opening:
+        return Control.opening(self)
 
     def outlook(self, step: Step) -> Outlook:
         return Outlook(self.value(0, step.x), torch.zeros_like(step.x), None)

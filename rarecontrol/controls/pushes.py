@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control, Proposal
 from rarecontrol.controls.blend import Blend
+from rarecontrol.controls.opening import Opening
 from rarecontrol.instanton.routes import routes
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
@@ -20,24 +21,29 @@ _NEGLIGIBLE = 12.0
 
 
 class Push(Control):
-    """One drive (steps, m), whatever the state."""
+    """One drive (steps, m), whatever the state, and one shift of a random start's normals."""
 
     kind = "push"
     drive: Tensor
+    start: Tensor | None
 
-    def __init__(self, problem: Problem, drive: Tensor) -> None:
+    def __init__(self, problem: Problem, drive: Tensor, start: Tensor | None = None) -> None:
         super().__init__(problem)
         self.register_buffer("drive", drive.to(problem.device).contiguous())
+        self.register_buffer("start", None if start is None else start.to(problem.device))
+
+    def opening(self) -> Opening:
+        return super().opening() if self.start is None else Opening.around(self.start)
 
     def proposal(self, step: Step) -> Proposal:
         return Proposal(self.drive[step.k])
 
     def describe(self) -> dict[str, Any]:
-        return {"drive": self.drive}
+        return {"drive": self.drive, "start": self.start}
 
     @classmethod
     def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
-        return cls(problem, saved["drive"])
+        return cls(problem, saved["drive"], saved.get("start"))
 
 
 def pushes(problem: Problem) -> Blend:
@@ -46,5 +52,5 @@ def pushes(problem: Problem) -> Blend:
     gaps = [(found[0].value - route.value) / problem.eps for route in found]
     # A route's mass is known only by its exponent, so the shares are flatter than that.
     sizes = [math.exp(-gap / 2) for gap in gaps if gap < _NEGLIGIBLE]
-    parts = [Push(problem, route.drive) for route in found[: len(sizes)]]
+    parts = [Push(problem, route.drive, route.start) for route in found[: len(sizes)]]
     return Blend(parts, sizes)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Outlook, Proposal
 from rarecontrol.controls.linear import linear_tables
+from rarecontrol.controls.opening import opening_tables
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.problems.base import Problem
@@ -47,6 +48,12 @@ class Quadratic(Tabulated):
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.tame is None
+
+    def whole_value(self) -> Tensor:
+        """ε log of the mass that it serves."""
+        if self.problem.sde.law is None:
+            return self.value(0, self.problem.sde.x0)
+        return self.get_buffer("start_value")
 
     def proposal(self, step: Step) -> Proposal:
         return Proposal(step.steer(self.push(step)), self.scale(step))
@@ -93,6 +100,7 @@ def quadratic_tables(path: Instanton) -> dict[str, Tensor]:
     reach = path.hessian[1:] @ step.sigma.matrix() @ factor
     return {
         **linear_tables(path),
+        **opening_tables(path, curved=True),
         "slope_to_go": path.slope_to_go,
         "hessian": path.hessian,
         "drifted": step.y,

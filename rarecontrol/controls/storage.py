@@ -7,7 +7,8 @@ from torch import nn
 
 from rarecontrol.controls.base import CONTROL_FORMAT, Control, kind_of, on_grid_of, unpack
 from rarecontrol.errors import InputError, StorageError, summarize
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, load_tensors
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Potential
+from rarecontrol.controls.opening import Opening
 from rarecontrol.problems.base import Problem
 
 
@@ -17,6 +18,11 @@ class Tabulated(Potential):
             self.register_buffer(name, table.detach().to(problem.device).contiguous())
         self.options = options
         self.__dict__.update(options)
+
+    def opening(self) -> Opening:
+        if not hasattr(self, "start_means"):
+            return super().opening()
+        return Opening(*(getattr(self, f"start_{name}") for name in Opening._fields))
 
     def describe(self) -> dict[str, Any]:
         return {"tables": dict(self.state_dict()), "options": self.options}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.exits.flux import total_flux
 from rarecontrol.instanton.exits.ladder import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
@@ -54,6 +55,11 @@ def asymptotics(problem: Problem) -> Asymptotics:
     problem = with_horizon_grid(problem)
     best, *others = instantons(problem)
     paths = [best, *(path for path in others if path.regular)]
+    # A little further along each, since a payoff may vanish where its instanton ends.
+    ends = torch.stack([path.states[-1].lerp(path.states[-2], -0.01) for path in paths])
+    signs = problem.outcome(problem.start_at(ends)).sign
+    if signs is not None and (signs < 0).any():
+        raise InstantonError("The payoff is negative near an instanton. Use rc.solve.")
     masses = torch.tensor([path.log_mass(problem.eps) for path in paths], dtype=torch.float64)
     return Asymptotics(
         log_value=float(masses.logsumexp(0)),
@@ -68,6 +74,8 @@ def asymptotics(problem: Problem) -> Asymptotics:
 
 
 def _of_exits(problem: StoppedProblem) -> Asymptotics:
+    if problem.sde.starts_at_random:
+        raise InstantonError("The sum over exit times needs a fixed start. Use rc.solve.")
     (log_value, rung), eps = total_flux(problem), problem.eps
     grid, slope = rung.grid, log_value - rung.value / eps
     masses = torch.tensor([path.log_mass(eps) for path in rung.paths], dtype=torch.float64)

@@ -11,7 +11,8 @@ import torch
 
 from rarecontrol.errors import InputError, InstantonError
 from rarecontrol.instanton.objective import Objective, roll_out
-from rarecontrol.instanton.search import instantons, require_horizon, search_is_cheap
+from rarecontrol.instanton.opened import opened
+from rarecontrol.instanton.search import findings, instantons, require_horizon, search_is_cheap
 from rarecontrol.instanton.starts import action_unit, best_trial, trial_drives
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, explicit_rates
@@ -47,7 +48,7 @@ def with_horizon_grid(problem: Problem) -> Problem:
 
     def pick() -> tuple[float, str | None]:
         grid = _accurate(resolving_grid(problem, problem.time_scale, _scout))
-        return grid.dt, grid.scheme
+        return problem.aligned(grid.dt), grid.scheme
 
     return problem.on_grid(*problem.remember(f"grid at {problem.eps}", pick))
 
@@ -111,7 +112,7 @@ def _fastest_rate(grid: Problem, points: Points, whole: bool) -> float:
 
 def _scout(grid: Problem) -> Points | None:
     """Plain paths and, as much, the best pushed one."""
-    random = torch.Generator().manual_seed(0)
+    steps, grid, random = grid.steps, opened(grid), torch.Generator().manual_seed(0)
     shape = grid.steps, _PLAIN_PATHS, grid.drives
     noise = torch.randn(shape, generator=random, dtype=torch.float64).to(grid.sde.x0)
     plain = roll_out(grid, math.sqrt(grid.eps / grid.dt) * noise, noisy=True)[0]
@@ -120,7 +121,7 @@ def _scout(grid: Problem) -> Points | None:
     drives = trial_drives(Objective(grid, grid.final_value), action_unit(grid))
     best = best_trial(grid, drives)
     pushed = roll_out(grid, drives[:, [best or 0]])[0]
-    states = torch.cat([plain, pushed.expand_as(plain)], 1)
+    states = torch.cat([plain, pushed.expand_as(plain)], 1)[-steps - 1 :]
     return Points.along(states) if states.isfinite().all() else None
 
 
@@ -137,19 +138,21 @@ def _accurate(grid: Problem) -> Problem:
     estimate = _laplace(grid) if affordable(2 * steps) else None
     while estimate is not None and affordable(2 * steps):
         steps *= 2
-        coarser, estimate = estimate, _laplace(refined(steps))
+        coarser, estimate = estimate, _laplace(refined(steps), refined(steps // 2))
         error = math.inf if estimate is None else abs(estimate - coarser) / (gain - 1)
         if error < 1:  # from here on it follows the scheme's order
             while error > STEP_ERROR and affordable(2 * steps):
                 steps, error = 2 * steps, error / gain
+                _laplace(refined(steps), refined(steps // 2))
             return refined(steps)
     return refined(max(steps, _STEPS_WITHOUT_INSTANTON))
 
 
-def _laplace(grid: Problem) -> float | None:
+def _laplace(grid: Problem, coarser: Problem | None = None) -> float | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            findings(grid, coarser)
             return instantons(grid)[0].rough_log_mass(grid.eps)
     except InstantonError:
         return None

@@ -105,12 +105,13 @@ def roll_out(
     drive: Tensor,
     feedback: tuple[Tensor, Tensor] | None = None,
     noisy: bool = False,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The states and drives under v_k + G_k (x − φ_k), for `feedback` = (φ, G).
 
     They follow the chain itself if the drives are `noisy`, and else its limit as ε → 0.
     """
-    x = problem.sde.x0.expand(*drive.shape[1:-1], -1)
+    x = (problem.sde.x0 if start is None else start).expand(*drive.shape[1:-1], -1)
     states, drives = [x], []
     for j, (k, v) in enumerate(zip(problem.indices(), drive, strict=True)):
         if feedback is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +23,30 @@ FAMILY = (
 )
 
 
+class Departure(NamedTuple):
+    """Where an instanton begins, if the start is random."""
+
+    normals: Tensor  # z, (r,)
+    stiffness: Tensor  # (r, r)
+    slope: Tensor  # ∂x/∂z, (d, r)
+    eps: float
+
+    @property
+    def action(self) -> float:
+        return 0.5 * self.eps * float(self.normals.square().sum())
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of z, among the paths near this one."""
+        inverse = torch.linalg.inv(self.stiffness)
+        return 0.5 * (inverse + inverse.T)
+
+    @property
+    def spread(self) -> Tensor:
+        """That of the start, over ε."""
+        return self.slope @ self.covariance @ self.slope.T / self.eps
+
+
 @dataclass(frozen=True)
 class Instanton:
     """A local maximum of the discrete action. Tensors run over the steps 0 to n, or n − 1."""
@@ -35,17 +60,25 @@ class Instanton:
     gains: Tensor  # (n, m, d)
     stiffness: Tensor  # (n, m, m)
     closed_loop: Tensor  # how a deviation is carried over one step, (n, d, d)
+    sigma: Tensor  # how a change of the drive moves the next state, over dt, (n, d, m)
     ito_gain: Tensor  # what the scheme's Itô correction adds to the slope in each step, (n,)
     residual: float
     conjugate_time: float | None
     in_family: bool
     multiplier: float | None = None  # λ of a constraint h(φ_n) = 0
     level: Callable[[Tensor], Tensor] | None = None  # the h that it is expanded in
+    departure: Departure | None = None  # all the above is conditional on this start
 
     @property
     def value(self) -> float:
         """Z0, the limit of ε log A."""
-        return float(self.value_to_go[0])
+        return float(self.value_to_go[0]) - (self.departure.action if self.departure else 0.0)
+
+    @property
+    def action(self) -> float:
+        """Of the drive and the start."""
+        cost = 0.5 * self.objective.problem.dt * float(self.drive.square().sum())
+        return cost + (self.departure.action if self.departure else 0.0)
 
     @property
     def regular(self) -> bool:
@@ -73,14 +106,14 @@ class Instanton:
     @property
     def slope(self) -> float:
         """Z ≈ Z0 + ε · slope."""
-        return float(self.slope_to_go[0])
+        start = -0.5 * float(torch.logdet(self.departure.stiffness)) if self.departure else 0.0
+        return float(self.slope_to_go[0]) + start
 
     def covariance(self) -> Tensor:
         """Σ, (n + 1, d, d): under twisted g2, X_k is about N(φ_k, ε Σ_k)."""
-        problem = self.objective.problem
-        sigma = problem.step(problem.indices()[:, 0], self.states[:-1]).sigma.matrix()
+        problem, sigma = self.objective.problem, self.sigma
         sources = problem.dt * sigma @ torch.linalg.inv(self.stiffness) @ sigma.mT
-        covariances = [torch.zeros_like(sources[0])]
+        covariances = [self.departure.spread if self.departure else torch.zeros_like(sources[0])]
         for matrix, source in zip(self.closed_loop, sources, strict=True):
             covariances.append(matrix @ covariances[-1] @ matrix.mT + source)
         return torch.stack(covariances)
@@ -97,8 +130,7 @@ class Instanton:
         for matrix in self.closed_loop.flip(0):
             slopes.append(slopes[-1] @ matrix)
         slope = torch.stack(slopes[::-1])
-        step = problem.step(problem.indices(), self.states[:-1, None])
-        reach = step.sigma.transposed(slope[1:])
+        reach = slope[1:] @ self.sigma
         return slope, sum_to_go(problem.dt * reach @ torch.linalg.solve(self.stiffness, reach.mT))
 
     @property
@@ -118,7 +150,10 @@ class Instanton:
     def _log_prefactor(self) -> float:
         if self.multiplier is None:
             return self.slope
-        return self.slope - math.log(self.multiplier) - 0.5 * math.log(self.margin()[1][0])
+        normal, spread = (part[0] for part in self.margin())
+        if self.departure is not None:
+            spread = spread + normal @ self.departure.spread @ normal
+        return self.slope - math.log(self.multiplier) - 0.5 * math.log(spread)
 
 
 def sum_to_go(terms: Tensor) -> Tensor:
@@ -145,6 +180,7 @@ def expand(objective: Objective, ascent: Ascent, multiplier: float | None = None
         gains=gains.clone(),
         stiffness=model.stiffness[:, 0, 0].clone(),
         closed_loop=transition[..., :d] + transition[..., d:] @ gains,
+        sigma=transition[..., d:] / dt,
         ito_gain=dot(local.momentum[1:], ito_shift)[:, 0],
         residual=ascent.residual,
         conjugate_time=None if plain < 0 else plain * dt,

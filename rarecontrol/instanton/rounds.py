@@ -32,6 +32,13 @@ def explore(objective: Objective, tolerance: float) -> tuple[list[Ascent], bool]
     ascents, complete = _from_pushes(objective, tolerance)
     if not complete or not ascents or ascents[0].unbounded or _in_family(objective, ascents[0]):
         return ascents, complete
+    return with_hidden_routes(objective, ascents, tolerance)
+
+
+def with_hidden_routes(
+    objective: Objective, ascents: list[Ascent], tolerance: float
+) -> tuple[list[Ascent], bool]:
+    """Those that plain paths under strong noise take, and these optima do not explain."""
     problem, rest = objective.problem, rest_drive(objective.problem)
     for number in range(_MOST_ROUNDS):
         starts = heated_starts(objective, ascents, number)

@@ -1,7 +1,8 @@
 """Paths that a run ought to visit, found on whatever grid is affordable."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,9 @@ from torch import Tensor
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.corners import into_corners
 from rarecontrol.instanton.objective import Objective, roll_out
-from rarecontrol.instanton.search import AFFORDABLE, findings, searched
+from rarecontrol.instanton.opened import Opened, opened
+from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.search import AFFORDABLE, findings, searched, width
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.tail import TailProbability
@@ -18,6 +21,13 @@ _FINE_STEPS = 2000
 _COARSE_STEPS = 500
 _FEWEST_STEPS = 10
 _EXIT_STEPS = 200
+
+
+class Scattered(NamedTuple):
+    states: Tensor
+    drive: Tensor
+    start: Tensor | None
+    log_ratio: Tensor  # log dP/dQ
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,13 @@ class Route:
     value: float = math.nan
     stiffness: Tensor | None = None
     in_family: bool = False
+    start: Tensor | None = None  # the normals of a random start
+
+    @classmethod
+    def of(cls, path: Instanton) -> "Route":
+        gains, stiffness = (path.gains, path.stiffness) if path.regular else (None, None)
+        start = None if path.departure is None else path.departure.normals
+        return cls(path.states, path.drive, gains, path.value, stiffness, path.in_family, start)
 
     def on_grid(self, steps: int) -> "Route":
         """The same route, over the same time, in more steps."""
@@ -40,46 +57,68 @@ class Route:
             self.states.T[None], steps + 1, mode="linear", align_corners=True
         )[0].T
         gains = None if self.gains is None else self.gains[k]
-        return Route(states, self.drive[k], gains, self.value, None, self.in_family)
+        return replace(self, states=states, drive=self.drive[k], gains=gains, stiffness=None)
 
-    def follow(self, problem: Problem, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def follow(
+        self, problem: Problem, noise: Tensor, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """From the normals `start`, by default the route's own."""
+        start = self.start if start is None else start
+        x = None if start is None else problem.sde.start_from(start)
         feedback = None if self.gains is None else (self.states[:, None], self.gains[:, None])
-        return roll_out(problem, self.drive[:, None] + noise, feedback, noisy=True)
+        return roll_out(problem, self.drive[:, None] + noise, feedback, True, x)
 
-    def scatter(self, problem: Problem, paths: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Fixed random paths around the route: their states, drives and log dP/dQ."""
+    def scatter(self, problem: Problem, paths: int) -> Scattered:
+        """Fixed random paths around the route."""
         random, (n, m) = torch.Generator().manual_seed(0), self.drive.shape
         normals = torch.randn(n, paths, m, generator=random, dtype=torch.float64).to(self.drive)
         noise, log_det, size = normals, 0.0, math.sqrt(problem.eps / problem.dt)
         if self.stiffness is not None:
             noise = normals @ torch.linalg.inv(torch.linalg.cholesky(self.stiffness))
             log_det = -0.5 * float(torch.logdet(self.stiffness).sum())
-        states, drive = self.follow(problem, size * noise)
-        return states, drive, log_det + 0.5 * (normals**2 - (drive / size) ** 2).sum((0, -1))
+        start, own = self.start, normals.new_tensor(log_det)
+        if start is not None:
+            offsets = torch.randn(paths, len(start), generator=random).to(start)
+            start, own = start + offsets, own - offsets @ start - 0.5 * start @ start
+        states, drive = self.follow(problem, size * noise, start)
+        own = own + 0.5 * (normals**2 - (drive / size) ** 2).sum((0, -1))
+        return Scattered(states, drive, start, own)
 
 
 def routes(problem: Problem) -> tuple[list[Route], bool]:
     """The instantons and leads of a fixed horizon, best first, and whether the list is complete."""
-    most = int(AFFORDABLE / (problem.sde.dimension + problem.drives) ** 2)
+    most = int(AFFORDABLE / width(problem) ** 2)
     coarse = problem
     if problem.steps > min(most, _FINE_STEPS) and not searched(problem):
         if most < _FEWEST_STEPS:
             raise InstantonError("the problem is too large")
         coarse = problem.with_dt(problem.steps * problem.dt / min(most, _COARSE_STEPS))
     found = findings(coarse)
-    leads = coarse.remember("leads", lambda: into_corners(coarse, found.leads))
-    every = [Route(lead.states, lead.drive, None, lead.value) for lead in leads]
-    for path in found.instantons:
-        gains, stiffness = (path.gains, path.stiffness) if path.regular else (None, None)
-        every.append(Route(path.states, path.drive, gains, path.value, stiffness, path.in_family))
+    every = [*coarse.remember("leads", lambda: _of_leads(coarse)), *map(Route.of, found.instantons)]
     if not every:
         raise InstantonError("their search found no path")
     every.sort(key=lambda route: -route.value)
     return [route.on_grid(problem.steps) for route in every], found.complete
 
 
+def _of_leads(problem: Problem) -> list[Route]:
+    chain, leads = opened(problem), findings(problem).leads
+    # A payoff's leads are valued with it, and a corner's search knows the action alone.
+    leads = leads if problem.signed else into_corners(chain, leads)
+    found = [Route(lead.states, lead.drive, None, lead.value) for lead in leads]
+    if not isinstance(chain, Opened):
+        return found
+    starts, m = (chain.normals(route.drive[0]) for route in found), problem.drives
+    return [
+        replace(route, states=route.states[1:], drive=route.drive[1:, :m], start=start)
+        for route, start in zip(found, starts, strict=True)
+    ]
+
+
 def exit_routes(problem: StoppedProblem, duration: float) -> list[Route]:
     """The routes of being in the target after about `duration`, each up to its arrival."""
+    if problem.sde.starts_at_random:
+        raise InstantonError("a random start has no one time of arrival")
     # Rounded, so that runs of about the same length share one search.
     steps = 2 ** math.floor(math.log2(min(max(duration / problem.dt, 1), 20 * _EXIT_STEPS)))
     target, *avoided = problem.levels
@@ -87,7 +126,7 @@ def exit_routes(problem: StoppedProblem, duration: float) -> list[Route]:
     def search() -> list[Route]:
         horizon = steps * problem.dt
         dt = horizon / min(steps, _EXIT_STEPS)
-        coarse = TailProbability(problem.sde, target.height, horizon, dt, scheme=problem.scheme)
+        coarse = TailProbability(problem.sde, target, horizon, dt, scheme=problem.scheme)
         return [route.on_grid(steps) for route in routes(coarse)[0]]
 
     fine, exits = problem.with_horizon(steps), []

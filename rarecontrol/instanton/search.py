@@ -4,19 +4,30 @@ import math
 import warnings
 from dataclasses import replace
 
+import torch
+
 from rarecontrol.errors import InputError, InstantonError, RareControlWarning
-from rarecontrol.instanton.constrained import constrained_optima
+from rarecontrol.instanton.constrained import constrained_optima, optima_near
+from rarecontrol.instanton.newton import ascend
 from rarecontrol.instanton.objective import Objective
+from rarecontrol.instanton.opened import closed, drives_of, opened
 from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.payoffs import with_gain, with_payoff
 from rarecontrol.instanton.rounds import Findings, explore
 from rarecontrol.instanton.starts import action_unit, start_count
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.structure import opaque_functions, searches_see_all
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.threads import one_thread_an_operation
 
 # Steps × (d + m)² at which a search takes about half a minute.
 AFFORDABLE = 1e7
+# Second differences take 4d² calls of a function that autograd cannot follow. They serve up
+# to these dimensions, by whether it takes a batch.
+_MOST_DIFFERENCED = {True: 6, False: 3}
+_REFINING_ITERATIONS = 20
 
 
 class UnboundedError(InstantonError):
@@ -27,7 +38,7 @@ def instantons(problem: Problem) -> list[Instanton]:
     """The distinct local optima that the search finds, best first."""
     found = findings(problem)
     best = found.instantons[0].value if found.instantons else -math.inf
-    if found.leads and found.leads[0].value > best + 1e-6 * action_unit(problem):
+    if found.leads and found.leads[0].value > best + 1e-6 * action_unit(opened(problem)):
         lead = found.leads[0]
         raise InstantonError(
             f"The instanton search did not converge: its best path, of value {lead.value:.6g}, has "
@@ -55,13 +66,17 @@ def has_instantons(problem: Problem) -> bool:
     return not problem.stops_early
 
 
-def findings(problem: Problem) -> Findings:
-    """Everything that the search found. It runs once for a grid, whatever its ε."""
+def findings(problem: Problem, coarser: Problem | None = None) -> Findings:
+    """Everything that the search found. It runs once for a grid, whatever its ε.
+
+    Its leads belong to the `opened` problem. If the search on a `coarser` grid left no doubt, its
+    instantons are only moved to this one.
+    """
     require_horizon(problem)
 
     def attempt() -> Findings | InstantonError:
         try:
-            return _search(problem)
+            return (coarser and _refined(problem, findings(coarser))) or _search(problem)
         except InstantonError as error:
             return error
 
@@ -77,21 +92,74 @@ def searched(problem: Problem) -> bool:
 
 def search_is_cheap(problem: Problem) -> bool:
     """Whether the search applies, and is worth running unasked."""
-    width = problem.sde.dimension + problem.drives
-    return has_instantons(problem) and problem.steps <= min(20_000, AFFORDABLE / width**2)
+    if not has_instantons(problem) or not _has_cheap_slopes(problem):
+        return False
+    return problem.steps <= min(20_000, AFFORDABLE / width(problem) ** 2)
+
+
+def width(problem: Problem) -> int:
+    """Of the matrices that a search works on."""
+    law = problem.sde.law
+    return problem.sde.dimension + max(problem.drives, 0 if law is None else law.size)
+
+
+def _has_cheap_slopes(problem: Problem) -> bool:
+    kinds = {part.opaque.is_batched for part in opaque_functions(problem) if part.opaque}
+    return all(problem.sde.dimension <= _MOST_DIFFERENCED[batched] for batched in kinds)
 
 
 @entry_point
 @one_thread_an_operation()
 def _search(problem: Problem) -> Findings:
-    width = problem.sde.dimension + problem.drives
-    size = 8 * problem.steps * (12 * start_count(problem) * width**2 + 2000 * width)
+    if not _has_cheap_slopes(problem):
+        raise InstantonError(
+            "Instantons need second derivatives, and differences of a function that autograd "
+            f"cannot follow cost too much in {problem.sde.dimension} dimensions. Write it in "
+            "torch, or use rc.split or rc.train."
+        )
+    wide = width(problem)
+    size = 8 * problem.steps * (12 * start_count(problem) * wide**2 + 2000 * wide)
     checks.fits_in_memory(
         "The instanton search", size, "Use a larger dt, or train with base='none'."
     )
-    found = _optima(problem) if problem.constraint is None else constrained_optima(problem)
-    best, others = found.instantons[:1], found.instantons[1:]
-    return found._replace(instantons=best + [p for p in others if p.regular or p.in_family])
+    chain = opened(problem)
+    found = _optima(chain) if chain.constraint is None else _edge_optima(chain)
+    paths = closed(chain, found.instantons)
+    paths = paths[:1] + [path for path in paths[1:] if path.regular or path.in_family]
+    return Findings(paths, found.leads, found.complete and searches_see_all(problem))
+
+
+@entry_point
+@one_thread_an_operation()
+def _refined(problem: Problem, coarse: Findings) -> Findings | None:
+    old, chain = coarse.instantons, opened(problem)
+    if not coarse.complete or coarse.leads or not old or not all(path.regular for path in old):
+        return None
+    if old[0].objective.problem.scheme == "exponential":
+        return None  # its drives mean something else at each step size
+    rows = problem.indices()[:, 0] * len(old[0].drive) // problem.steps
+    drives = drives_of(chain, old, torch.stack([path.drive[rows] for path in old], 1))
+    if all(path.multiplier is None for path in old):
+        objective = Objective(chain, chain.final_value)
+        ascents = ascend(objective, drives, iterations=_REFINING_ITERATIONS)
+        paths = [expand(objective, ascent) for ascent in ascents if ascent.converged]
+    else:
+        paths = [with_gain(chain, path) for path in optima_near(chain, drives)]
+    paths = sorted(closed(chain, paths), key=lambda path: -path.value)
+    if len(paths) != len(old) or not all(path.regular for path in paths):
+        return None
+    same = all(abs(a.value - b.value) < problem.eps for a, b in zip(paths, old, strict=True))
+    return Findings(paths, [], complete=True) if same else None
+
+
+def _edge_optima(problem: Problem) -> Findings:
+    plain = problem.unconstrained()
+    if plain is None:
+        return constrained_optima(problem)
+    try:
+        return with_payoff(plain, constrained_optima(problem))
+    except InstantonError:
+        return _optima(plain)
 
 
 def _optima(problem: Problem) -> Findings:

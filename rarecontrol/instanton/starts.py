@@ -91,7 +91,7 @@ def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tens
     rest = sde.x0.new_zeros(n, 1, m)
     end, response = _response(objective, rest)
     slope = value_and_gradient(objective.terminal, end)[1].nan_to_num(0, 0, 0)
-    uphill = problem.stepper.sigma(sde, end.new_tensor(problem.horizon), end).transposed(slope)
+    uphill = problem.final_sigma(end).transposed(slope)
     axes = torch.eye(m).to(end).roll(-4 * round_number, 0)[:4]
     directions = torch.cat(
         [uphill, axes, torch.ones_like(uphill), normal(2, m)] if m > 1 else [axes]
@@ -102,6 +102,9 @@ def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tens
 
     clock = ((torch.arange(n) + 0.5) / n).to(end)
     profiles = torch.stack([((clock >= a) & (clock <= b)).to(end) for a, b in _WINDOWS], 1)
+    if sde.law is not None:
+        # The first step may be the start's, which can hold all of the rarity.
+        profiles = torch.cat([profiles, (clock == clock[0]).to(end)[:, None]], 1)
     drives = (profiles[:, :, None, None] * directions).flatten(1, 2)
     drives = torch.cat([drives, response, -response], 1)
     drives = drives[:, :, None].repeat(1, 1, len(actions), 1)
@@ -135,7 +138,7 @@ def varied_starts(
     best = int(value.argmax())
     allowance = torch.maximum(earned, cost[best]).clamp(min=unit * 10**-_DECADES)
     worthwhile = value.isfinite() & (cost <= 6 * allowance)
-    scales = problem.with_eps(unit).scales
+    scales = problem.heated(unit).scales
     outline = _outline(states / scales)
     chosen = [0, best]
     taken = torch.cat([outline[chosen], *(_outline(path[:, None] / scales) for path in known)])
@@ -152,7 +155,7 @@ def sound_values(objective: Objective, states: Tensor, drives: Tensor) -> Tensor
     # Each push is measured against the spread that noise of its own strength would give.
     strength = (action(problem, drives) / problem.eps).clamp(min=1)
     decades, rows = (strength.log10() + 0.9).floor().unique(return_inverse=True)
-    spreads = [problem.with_eps(problem.eps * 10**decade).scales for decade in decades.tolist()]
+    spreads = [problem.heated(problem.eps * 10**decade).scales for decade in decades.tolist()]
     scales = torch.stack(spreads)[rows] + (states[:, 0] - x0).abs().nan_to_num(0, 0, 0).amax(0)
     moved = (problem.step(problem.indices(), states[:-1]).y - states[:-1]).abs() / scales
     size = 1 + ((states[:-1] - x0).abs() / scales).amax(-1)

@@ -3,26 +3,33 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.functions import UserFunction, probe_points
+from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.level import Level
+from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
 from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.sigma import Sigma
 from rarecontrol.problems.trace import digest
-from rarecontrol.support import checks, ranks
+from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.memory import Memory, Remembered, call_memory
-from rarecontrol.support.modules import shallow_copy
+from rarecontrol.support.modules import Module, shallow_copy
 
 # Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem and the
 # control track.
 State = tuple[Tensor, ...]
+Function = TypeVar("Function", bound=UserFunction)
+
+# Without a dt, data over time may end this share of the horizon before it.
+_LAST_SHARE = 0.02
 
 
 class Outcome(NamedTuple):
@@ -41,15 +48,20 @@ class Problem(nn.Module, ABC):
     `steps` is the horizon in steps or, where `horizon` is None, the limit on a path's length.
     Made without a dt, a problem is `continuous`: it stands for the SDE itself. Its `dt`, `steps`
     and `stepper` are then None, and the entry points work on a twin that has a grid.
+
+    The chain's time and its horizon include the SDE's burn-in, whose `lead` steps earn nothing.
     """
 
     dt: float
     steps: int
     stepper: Scheme
+    lead = 0
 
     stops_early = False
     extra_normals = 0
     is_probability = False
+    splits = False  # whether splitting learns a score for it
+    signed = False  # whether A may be negative
     sharp_edge = False  # whether a path's outcome jumps where it meets a set
     reports_Z = False  # whether Z = ε log A says more than A
     # What a unit of time adds to the outcome itself, where rewards add to its logarithm.
@@ -68,23 +80,53 @@ class Problem(nn.Module, ABC):
         super().__init__()
         if not isinstance(sde, SDE):
             raise InputError(f"sde must be an rc.SDE; received {type(sde).__name__}.")
+        self.T = self.horizon = None if horizon is None else checks.positive("T", horizon)
+        self.last_step = None if dt is None else checks.time_step(dt)
         self.sde = sde
-        self.horizon = None if horizon is None else checks.positive("T", horizon)
+        self._set_burn_in(sde.burn_in)
+        self.sde = self.sde.with_functions(self.timed)
         self.max_steps = checks.count("max_steps", max_steps)
         self.continuous = dt is None
+        if self.T and dt is not None:
+            dt = checks.whole_steps(self.T, checks.time_step(dt))[1]
         self._lay_grid(dt, scheme)
         self._memory = Memory()
+
+    def _set_burn_in(self, least: float) -> None:
+        if least and self.T:
+            # Then every step that divides T divides the burn-in too.
+            self.sde = self.sde.with_burn_in(self.T * math.ceil(least / self.T - 1e-9))
+            self.horizon = self.T + self.sde.burn_in
+        elif least or self.sde.burn_in:
+            self.sde = self.sde.with_burn_in(least)
+
+    @entry_point
+    def wrap(self, name: str, function: Callable[..., object], timed: bool) -> UserFunction:
+        """A user's function of the state to one number, checked and on this problem's clock."""
+        return self.timed(UserFunction(name, function, self.sde.x0, (), timed, self.sde.unit))
+
+    @entry_point
+    def timed(self, function: Function) -> Function:
+        if self.T and not function.delay:
+            slack = 1.001 * (self.last_step or _LAST_SHARE * self.T)
+            function = function.until(self.T, slack, self.sde.x0)
+        return function.delayed(self.sde.burn_in) if self.sde.burn_in else function
 
     @entry_point
     def _lay_grid(self, dt: float | None, scheme: str | None) -> None:
         self.scheme = None if scheme is None else checks.choice("scheme", scheme, SCHEMES)
+        if not self.sde.has_limit and (dt is None or self.scheme not in (None, "euler")):
+            raise InputError(
+                "after_step moves a state again each time that it is applied, so the SDE has no "
+                "limit as dt → 0. Give a dt for Euler's chain, or put the map into the drift."
+            )
         if dt is None:
             self.dt = self.steps = self.stepper = None  # type: ignore[assignment]
             return
-        self.dt, self.scheme = checks.time_step(dt), self.scheme or "euler"
-        self.steps = (
-            self.max_steps if self.horizon is None else checks.whole_steps(self.horizon, self.dt)
-        )
+        self.steps, self.dt = self.max_steps, checks.time_step(dt)
+        if self.horizon is not None:
+            self.steps, self.dt = checks.whole_steps(self.horizon, self.dt)
+        self.scheme, self.lead = self.scheme or "euler", round(self.sde.burn_in / self.dt)
         self.stepper = SCHEMES[self.scheme](self.sde, self.dt)
 
     @property
@@ -122,9 +164,33 @@ class Problem(nn.Module, ABC):
 
     def with_eps(self, eps: float) -> Self:
         """The same problem at another noise strength. Instantons are not searched again."""
+        return self._with_sde(self.sde.with_eps(eps))
+
+    def heated(self, eps: float) -> Self:
+        """As `with_eps`, but a random start widens with the noise."""
+        return self._with_sde(self.sde.heated(eps))
+
+    def _with_sde(self, sde: SDE) -> Self:
         twin = shallow_copy(self)
-        twin.sde = self.sde.with_eps(eps)
+        twin.sde = sde
         return twin
+
+    def with_burn_in(self, least: float) -> Self:
+        twin = shallow_copy(self)
+        twin._set_burn_in(least)
+        twin = _delayed(twin, twin.sde.burn_in)
+        return twin.on_grid(None, self.scheme) if self.continuous else twin.with_dt(self.dt)
+
+    @property
+    def watches_path(self) -> bool:
+        """Whether anything is read before the horizon."""
+        return self.stops_early
+
+    def aligned(self, dt: float) -> float:
+        """A step of at most dt, whose double ends the burn-in on time where that matters."""
+        if self.sde.burn_in and self.T and self.watches_path:
+            return self.T / (2 * math.ceil(0.5 * self.T / dt - 1e-9))
+        return dt
 
     def with_dt(self, dt: float | None, scheme: str | None = None) -> Self:
         """The same problem on another time grid, by default under the same scheme.
@@ -164,6 +230,14 @@ class Problem(nn.Module, ABC):
         """The nearest problem in which a path's prospects depend on its time and position alone."""
         return self
 
+    def unconstrained(self) -> Self | None:
+        """For a payoff that varies beyond its `constraint`, the problem as a plain reward."""
+        return None
+
+    def in_units_of(self, log_unit: float) -> Self:
+        """With a payoff that has units divided by this one."""
+        return self
+
     def index(self, k: int) -> Tensor:
         """A step number in the form that `step` takes."""
         return torch.full((1,), k, dtype=torch.long, device=self.device)
@@ -177,22 +251,38 @@ class Problem(nn.Module, ABC):
         return torch.arange(steps, device=self.device)[:, None]
 
     def step(self, k: Tensor, x: Tensor) -> Step:
-        return self.stepper.step(self.sde, k, x)
+        return mapped_step(self.stepper, self.sde, k, x)
 
     def position(self, k: Tensor, x: Tensor) -> Tensor:
         """Where the SDE is when the chain's state at step k is x."""
-        return self.stepper.position(self.sde, k, x)
+        return mapped_position(self.stepper, self.sde, k, x)
 
     def final_position(self, x: Tensor) -> Tensor:
         return self.position(self.index(self.steps).squeeze(0), x)
+
+    def final_sigma(self, x: Tensor) -> Sigma:
+        """How a drive moves these states at the horizon."""
+        return self.stepper.sigma(self.sde, x.new_tensor(self.horizon), x)
 
     def positions(self, states: Tensor) -> Tensor:
         """Along one whole path of states, (steps + 1, d)."""
         return self.position(self.indices(len(states))[:, 0], states)
 
     def start(self, paths: int) -> State:
-        x0 = self.sde.x0
-        return x0.repeat(paths, 1), x0.new_zeros(paths)
+        """At x0. A control draws a random start."""
+        return self.start_at(self.sde.x0.repeat(paths, 1))
+
+    def start_at(self, x: Tensor) -> State:
+        return x, x.new_zeros(len(x))
+
+    def known_promise(self, x: Tensor, guess: Tensor) -> Tensor:
+        """A guess at the log of what paths from the starts x are paid, held to what is sure."""
+        return guess.clamp(max=0) if self.is_probability else guess
+
+    def duration(self, k: Tensor) -> Tensor | float:
+        """The time for which step k earns a running reward."""
+        time = self.stepper.duration(k - self.lead) if self.lead else self.stepper.duration(k)
+        return (k >= self.lead).double() * time if self.lead else time
 
     def reward(self, step: Step) -> Tensor | None:
         """ε times what a step adds to the log-outcome, or None where steps add nothing."""
@@ -232,12 +322,12 @@ class Problem(nn.Module, ABC):
 
     @property
     def constraint(self) -> Callable[[Tensor], Tensor] | None:
-        """A function of the last state, if the payoff is 1 where that is ≥ 0 and else 0."""
+        """A function of the last state, if the payoff is 0 where that is negative."""
         return None
 
-    def heights(self, position: Tensor) -> Tensor:
+    def heights(self, position: Tensor, t: Tensor | None = None) -> Tensor:
         """The level of each of the problem's sets, the target's first. Shape (..., sets)."""
-        levels = [part.height(position) for part in self.modules() if isinstance(part, Level)]
+        levels = [part.height(position, t) for part in self.modules() if isinstance(part, Level)]
         return torch.stack(levels, -1) if levels else position[..., :0]
 
     def closing_value(
@@ -262,6 +352,10 @@ class Problem(nn.Module, ABC):
         points = torch.cat([probe_points(x0, 8, spread) for spread in (0.02, 0.4, 1.5, 4, 15)])
         times = torch.linspace(0, self.horizon or 1.0, len(points)).to(x0)
         parts = [x0]
+        if self.sde.law is not None:
+            parts.append(self.sde.law(probe_points(x0.new_zeros(self.sde.law.size), 8, 4.0)))
+        if self.sde.burn_in or self.sde.is_stratonovich:
+            parts.append(x0.new_tensor([self.sde.burn_in, self.sde.is_stratonovich]))
         if self.sde.sigma_function is None:
             parts.append(self.sde.sigma(times, points).transposed(points))
         parts += [part(times, points) for part in self.modules() if isinstance(part, UserFunction)]
@@ -276,7 +370,9 @@ class Problem(nn.Module, ABC):
 
     def identity(self, label: object) -> tuple[object, ...]:
         """A key that changes with the label, the grid, the device or the functions."""
-        return label, self.scheme, self.dt, self.steps, self.device, self.digest()
+        sde, key = self.sde, (label, self.scheme, self.dt, self.steps, self.device, self.digest())
+        # A start's law, and Stratonovich's part of the drift, make the best path depend on ε.
+        return (*key, sde.eps, sde.start_heat) if sde.law or sde.is_stratonovich else key
 
     def digest(self, rounded: bool = False) -> str:
         """Of all but ε and the grid. `rounded`, it is the same on another machine."""
@@ -286,29 +382,17 @@ class Problem(nn.Module, ABC):
         return digest([type(self).__name__, *names], [values], rounded)
 
 
+def _delayed(module: Module, delay: float) -> Module:
+    if isinstance(module, UserFunction):
+        return module.delayed(delay)
+    twin = shallow_copy(module)
+    for name, child in module.named_children():
+        twin.add_module(name, _delayed(child, delay))
+    return twin
+
+
 class Extra(NamedTuple):
     """What only stopped problems use of a step: spare normals, and a martingale's increment."""
 
     normals: Tensor
     martingale: Tensor | None
-
-
-def check_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            "problem must be a quantity such as rc.FreeEnergy(sde, ...); "
-            f"received {type(problem).__name__}."
-        )
-
-
-def check_shared(problem: Problem) -> None:
-    """For work that ranks share, and merge into one result."""
-    check_problem(problem)
-    if ranks.world_size() == 1:
-        return
-    grid = problem.dt, problem.scheme, problem.horizon, problem.continuous
-    if len(set(ranks.gather((problem.digest(rounded=True), problem.eps, grid)))) > 1:
-        raise InputError(
-            "The ranks of torch.distributed hold different problems, and would blend them into one "
-            "result. Give all ranks the same problem, or run each in a process outside the group."
-        )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rarecontrol.problems.base import Extra, Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Step
+from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.stopped import StoppedProblem, StoppedState
 from rarecontrol.problems.wells import Well
 from rarecontrol.support.modules import shallow_copy
@@ -25,19 +26,18 @@ _CLOCK = len(StoppedState._fields)
 class Passage(StoppedProblem):
     """P(reach the first destination before the others). Paths are cut off at the time `longest`.
 
-    It has the SDE and the grid of `like`. Cores widen with the noise, so that paths under strong
-    noise still find them.
+    It has the SDE and the grid of `like`, and its start if x0 is None. Cores widen with the
+    noise, so that paths under strong noise still find them.
     """
 
-    is_probability = True
+    is_probability = splits = True
 
     def __init__(
-        self, like: Problem, x0: Tensor, destinations: Sequence[Destination], longest: float
+        self, like: Problem, x0: Tensor | None, destinations: Sequence[Destination], longest: float
     ) -> None:
         self.destinations, self.longest = tuple(destinations), longest
-        super().__init__(
-            like.sde.started_at(x0), self._levels(like.eps), like.dt, like.scheme, None
-        )
+        sde = like.sde if x0 is None else like.sde.started_at(x0)
+        super().__init__(sde, self._levels(like.eps), like.dt, like.scheme, None)
         self.continuous = like.continuous
 
     def _levels(self, eps: float) -> dict[str, object]:
@@ -50,9 +50,9 @@ class Passage(StoppedProblem):
         self.max_steps = self.max_steps if dt is None else math.ceil(self.longest / dt)
         super()._lay_grid(dt, scheme)
 
-    def with_eps(self, eps: float) -> Self:
-        twin = super().with_eps(eps)
-        twin._set_levels(self._levels(eps))
+    def _with_sde(self, sde: SDE) -> Self:
+        twin = super()._with_sde(sde)
+        twin._set_levels(self._levels(sde.eps))
         return twin
 
 
@@ -89,7 +89,7 @@ class Escape(Passage):
         twin.burn_in = 0.0
         return twin
 
-    def heights(self, position: Tensor) -> Tensor:
+    def heights(self, position: Tensor, t: Tensor | None = None) -> Tensor:
         return torch.cat([super().heights(position), self.home.radius(position)[..., None]], -1)
 
     def start(self, paths: int) -> State:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import State
-from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.stopped import MAX_STEPS, StoppedProblem
@@ -14,17 +13,19 @@ from rarecontrol.problems.tail import smoothed_indicator
 from rarecontrol.support import checks
 
 OfState = Callable[[Tensor], Tensor]
+# A function of x, or of (t, x) for a set that moves.
+Height = Callable[..., Tensor]
 
 
 class ExitProbability(StoppedProblem):
-    """P(h(X_t) ≥ 0 for some t ≤ T), with h = `level`, a function (..., d) -> (...)."""
+    """P(h(X_t) ≥ 0 for some t ≤ T), with h = `level`, a function of x or of (t, x)."""
 
-    is_probability = True
+    is_probability = splits = True
 
     def __init__(
         self,
         sde: SDE,
-        level: OfState,
+        level: Height,
         T: float,
         dt: float | None = None,
         *,
@@ -39,13 +40,13 @@ class ExitProbability(StoppedProblem):
 class Committor(StoppedProblem):
     """P(reach(X) ≥ 0 before avoid(X) ≥ 0). Paths are cut off after `max_steps` steps."""
 
-    is_probability = True
+    is_probability = splits = True
 
     def __init__(
         self,
         sde: SDE,
-        avoid: OfState,
-        reach: OfState,
+        avoid: Height,
+        reach: Height,
         dt: float | None = None,
         max_steps: int = MAX_STEPS,
         *,
@@ -65,7 +66,7 @@ class MeanExitTime(StoppedProblem):
     def __init__(
         self,
         sde: SDE,
-        level: OfState,
+        level: Height,
         dt: float | None = None,
         max_steps: int = MAX_STEPS,
         *,
@@ -91,7 +92,7 @@ class RiskSensitive(StoppedProblem):
     def __init__(
         self,
         sde: SDE,
-        level: OfState,
+        level: Height,
         dt: float | None = None,
         alpha: float = 1.0,
         running: Callable[[Tensor, Tensor], Tensor] | None = None,
@@ -102,16 +103,16 @@ class RiskSensitive(StoppedProblem):
     ) -> None:
         super().__init__(sde, {"level": level}, dt, scheme, None, max_steps)
         self.alpha = checks.positive("alpha", alpha)
-        self.running = UserFunction("running", running or (lambda t, x: 1.0), sde.x0, (), True)
-        self.terminal = UserFunction("terminal", terminal or (lambda x: 0.0), sde.x0, (), False)
+        self.running = self.wrap("running", running or (lambda t, x: 1.0), timed=True)
+        self.terminal = self.wrap("terminal", terminal or (lambda x: 0.0), timed=False)
 
     def reward(self, step: Step) -> Tensor:
-        cost = self.stepper.duration(step.k) * self.running(step.t, step.position)
+        cost = self.duration(step.k) * self.running(step.t, step.position)
         return -self.alpha * step.eps * cost
 
-    def target_value(self, x: Tensor) -> Tensor:
+    def target_value(self, x: Tensor, k: Tensor | None = None) -> Tensor:
         if self.stepper.order > 1 and self.terminal.reads_state:
-            x = self.onto_target(x)
+            x = self.onto_target(x, k)
         return -self.alpha * self.sde.eps_tensor * self.terminal(None, x)
 
     def certainty_equivalent(self, log_value: float) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem, State
-from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support import checks
@@ -40,15 +39,17 @@ class FreeEnergy(Problem):
         scheme: str | None = None,
     ) -> None:
         super().__init__(sde, dt, scheme, checks.positive("T", T))
-        self.terminal = UserFunction("terminal", terminal, sde.x0, (), timed=False)
-        self.running = (
-            None if running is None else UserFunction("running", running, sde.x0, (), timed=True)
-        )
+        self.terminal = self.wrap("terminal", terminal, timed=False)
+        self.running = None if running is None else self.wrap("running", running, timed=True)
+
+    @property
+    def watches_path(self) -> bool:
+        return self.running is not None
 
     def reward(self, step: Step) -> Tensor | None:
         if self.running is None:
             return None
-        return self.stepper.duration(step.k) * self.running(step.t, step.position)
+        return self.duration(step.k) * self.running(step.t, step.position)
 
     def log_payoff(self, state: State) -> Tensor:
         return self.final_value(state[0]) / self.sde.eps_tensor
@@ -61,4 +62,4 @@ class FreeEnergy(Problem):
         if self.running is None or not self.stepper.end_share:
             return 0.0
         rate = self.running(self.stepper.time(k, position), position)
-        return (k > 0) * rate * (self.stepper.end_share * self.dt)
+        return (k > self.lead) * rate * (self.stepper.end_share * self.dt)

@@ -1,44 +1,53 @@
 """A user's function, checked once and then callable on any batch of times and states."""
 
 import copy
+import inspect
 import math
-import re
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from rarecontrol.errors import InputError, summarize
+from rarecontrol.problems import probing
+from rarecontrol.problems.opaque import CONVENTIONS, Convention, Opaque
+from rarecontrol.problems.probing import Shape, probe_points
 from rarecontrol.problems.trace import Trace, digest, trace, values_over_time
 from rarecontrol.support.memory import call_memory
+from rarecontrol.support.modules import ByValue, shallow_copy
 
 # A function that branches on t in Python is read at this many times: evenly up to the horizon or,
 # without one, over this many decades around 1.
 _TIMES_READ, _DECADES_READ = 4001, 12
-
-_ARITHMETIC = re.compile(
-    "AccumulateGrad|(Add|Sub|Rsub|Neg|Mul|Div|Pow|Sum|Mean|Cumsum|Dot|Mv|Mm|Bmm|Addmm|Addmv|"
-    "LinalgVectorNorm|Clone|ToCopy|Alias|View|UnsafeView|ReshapeAlias|Expand|Repeat|Squeeze|"
-    "Unsqueeze|T|Transpose|Permute|Select|Slice|Index|Unbind|Split|SplitWithSizes|Cat|Stack|Roll|"
-    "Flip|ConstantPadNd|Convolution)Backward|CopySlices|CopyBackwards"
-)
+# Operations behind which a slope can hide from autograd.
+_HIDING = {"numpy", "__array__", "tolist", "detach", "long", "int", "bucketize", "searchsorted"}
+_BISECTIONS = 50
 
 
-def probe_points(x0: Tensor, count: int, spread: float, scales: Tensor | None = None) -> Tensor:
-    """Irregular points around x0 that are the same on every machine. Shape (count, d)."""
-    index = torch.arange(1, count * len(x0) + 1, dtype=x0.dtype, device=x0.device)
-    scales = 1 + x0.abs() if scales is None else scales
-    return x0 + spread * scales * torch.sin(1.7 * index**2).reshape(count, -1)
+def takes_time(function: Callable[..., Any]) -> bool:
+    """Whether it is called as (t, x), and not with one argument."""
+    target = function.forward if isinstance(function, nn.Module) else function
+    try:
+        inspect.signature(target).bind(None)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # built-in functions such as torch.sin have no signature
+        return False
+    return False
 
 
 class UserFunction(nn.Module):
     """Wraps `function(t, x)`, or `function(x)` when `timed` is false.
 
-    The function always receives a 0-dimensional t and float64 states of shape (rows, d).
-    `shape` is what it returns for one state; None stands for a size that it may choose.
-    A module is copied, so the user's own keeps its precision, mode and gradients.
+    A torch function always receives a 0-dimensional t and float64 states of shape (rows, d). Any
+    other is `opaque`, and is differenced on the scale `unit()`. For one state it returns `shape`,
+    or else `other_shape`. A module is copied, so the user's own keeps its precision, mode and
+    gradients.
     """
 
     def __init__(
@@ -46,42 +55,83 @@ class UserFunction(nn.Module):
         name: str,
         function: Callable[..., Any],
         x0: Tensor,
-        shape: tuple[int | None, ...],
+        shape: Shape,
         timed: bool,
-        differentiable: bool = True,
-        advice: str = "Write it with differentiable torch operations.",
+        unit: Callable[[], Tensor] | None = None,
+        other_shape: Shape | None = None,
     ) -> None:
         super().__init__()
-        self.advice = advice
-        self.name, self.timed, self.differentiable = name, timed, differentiable
+        self.name, self.timed = name, timed
         if not callable(function):
             raise InputError(f"{name} must be a function {self._signature}; received {function!r}.")
         if isinstance(function, nn.Module):
             function = copy.deepcopy(function).to(x0).eval().requires_grad_(False)
         self.function = function
-        self.promotes = False
-        points = probe_points(x0, len(x0) + 4, 0.01)
-        with torch.inference_mode(False), torch.enable_grad():
-            variable = points.clone().requires_grad_()
-            values = self._first_call(variable)
-            self.shape = self._checked_shape(values, points, shape)
-            self.reads_state = values.requires_grad
-            self._check_rows(values, variable)
-            self.polynomial_form = _has_polynomial_form(values)
-        self.autonomous = not timed or self._ignores_time(points)
+        self.promotes, self.opaque = False, None  # type: bool, Opaque | None
+        self.delay, self.last_time, self.checked_until = 0.0, math.inf, 0.0
+        self.within: UserFunction | None = None  # a map that states pass through first
+        shapes = [shape] if other_shape is None else [shape, other_shape]
+        with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # NumPy's, when handed a tensor
+            try:
+                followed, failure = self._examine_as_torch(x0, shapes), None
+            except _NotTorchError as error:
+                followed, failure = False, error.__cause__
+            if not followed:
+                scales = torch.where(x0 != 0, x0.abs(), 1.0) if unit is None else unit()
+                self._examine_as_opaque(x0, shapes, scales, failure)
+            self.autonomous = not timed or self._ignores_time(x0)
 
     def forward(self, t: Tensor | None, x: Tensor) -> Tensor:
         """t broadcasts against the batch of x (..., d). Returns (..., *shape)."""
+        if self.within is not None:
+            x = self.within(t, x)
         rows = x.reshape(-1, x.shape[-1]) if x.dim() != 2 else x
         if self.autonomous or t is None:
-            values = self._rows(t, rows)
+            values = self._rows(t if self.opaque is None else None, rows)
         elif t.numel() == 1:
-            values = self._rows(t.reshape(()), rows)
+            values = self._rows(self._own_time(t.reshape(())), rows)
         else:
-            values = self._rows_at_own_times(t.expand(x.shape[:-1]).reshape(-1), rows)
+            times = self._own_time(t).expand(x.shape[:-1]).reshape(-1)
+            values = self._rows_at_own_times(times, rows)
         return values.reshape((*x.shape[:-1], *self.shape)) if x.dim() != 2 else values
 
+    def delayed(self, delay: float) -> Self:
+        """Its own time stands at 0 until t = `delay`."""
+        if self.autonomous or delay == self.delay:
+            return self
+        twin = shallow_copy(self)
+        twin.delay = delay
+        return twin
+
+    def until(self, horizon: float, slack: float, x0: Tensor) -> Self:
+        """Data with one entry a step end just short of the horizon. Their last entry holds on."""
+
+        def failure(t: float) -> Exception | None:
+            try:
+                self._unguarded(x0.new_tensor(t), x0.repeat(2, 1))
+            except Exception as error:
+                return error
+            return None
+
+        if self.autonomous or horizon <= self.checked_until or (error := failure(horizon)) is None:
+            return self
+        low, high = 0.0, horizon
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if failure(middle) else (middle, high)
+        if high < horizon - slack:
+            raise InputError(
+                f"{self.name} fails from t = {high:.6g} on ({summarize(error)}), and T = "
+                f"{horizon:g}. Give it data up to T, or shorten T."
+            )
+        twin = shallow_copy(self)
+        twin.last_time, twin.checked_until = low, horizon
+        return twin
+
     def trace(self, x0: Tensor) -> Trace:
+        if self.opaque is not None:
+            return Trace([], [], whole=False)
         return trace(self._call, x0.new_zeros(()), x0.repeat(2, 1))
 
     def digest(self, x0: Tensor, horizon: float | None, rounded: bool = False) -> str:
@@ -92,9 +142,17 @@ class UserFunction(nn.Module):
             if not whole:
                 x = torch.cat([probe_points(x0, 4, spread) for spread in (0.02, 0.4, 1.5)])
                 constants = constants + values_over_time(self._rows, self._times(horizon).to(x), x)
+            if self.opaque is not None:
+                unit = self.opaque.unit.to(x0)
+                x = torch.cat([probe_points(x0, 32, 2.0**power, unit) for power in range(8)])
+                constants.append(self._rows(x0.new_zeros(()), x))
             return digest(names, constants, rounded)
 
         return call_memory().recall((self, horizon, rounded), compute)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(self.__dict__)
+        return state | {"function": ByValue(self.function)} if "function" in state else state
 
     def _times(self, horizon: float | None) -> Tensor:
         shares = torch.linspace(0, 1, 1 if self.autonomous else _TIMES_READ, dtype=torch.float64)
@@ -106,14 +164,27 @@ class UserFunction(nn.Module):
     def _signature(self) -> str:
         return "(t, x)" if self.timed else "(x)"
 
-    def _call(self, t: Any, x: Tensor) -> Any:
+    def _own_time(self, t: Tensor) -> Tensor:
+        if self.delay or self.last_time < math.inf:
+            return (t - self.delay).clamp(0, self.last_time)
+        return t
+
+    def _call(self, t: Any, x: Any, numpy: bool = False) -> Any:
+        t = float(t) if numpy and isinstance(t, Tensor) else t
         arguments = (t, x) if self.timed else (x,)
         if not self.promotes:
             return self.function(*arguments)
         with _PromoteToFloat64():
             return self.function(*arguments)
 
+    def _unguarded(self, t: Any, x: Tensor) -> Any:
+        if self.opaque is None:
+            return self._call(t, x)
+        return self.opaque.unguarded(partial(self._call, t), x)
+
     def _rows(self, t: Tensor | None, x: Tensor) -> Tensor:
+        if self.opaque is not None:
+            return self.opaque(partial(self._call, t), x)
         values = self._call(t, x)
         if not isinstance(values, Tensor):
             values = x.new_full((), values)
@@ -124,14 +195,47 @@ class UserFunction(nn.Module):
         return values
 
     def _rows_at_own_times(self, t: Tensor, x: Tensor) -> Tensor:
-        try:
-            return torch.vmap(lambda time, row: self._rows(time, row[None])[0])(t, x)
-        except RuntimeError:
-            # Python branches on t, or math.sin(t), cannot be vectorised over time.
-            order = t.argsort(stable=True)
-            times, counts = t[order].unique_consecutive(return_counts=True)
-            groups = zip(times, x[order].split(counts.tolist()), strict=True)
-            return torch.cat([self._rows(time, rows) for time, rows in groups])[order.argsort()]
+        # Python branches on t, or math.sin(t), cannot be vectorised over time.
+        if self.opaque is None:
+            with suppress(RuntimeError):
+                return torch.vmap(lambda time, row: self._rows(time, row[None])[0])(t, x)
+        order = t.argsort(stable=True)
+        times, counts = t[order].unique_consecutive(return_counts=True)
+        groups = zip(times, x[order].split(counts.tolist()), strict=True)
+        return torch.cat([self._rows(time, rows) for time, rows in groups])[order.argsort()]
+
+    def _examine_as_torch(self, x0: Tensor, shapes: Sequence[Shape]) -> bool:
+        """Whether autograd follows it."""
+        points = probe_points(x0, len(x0) + 4, 0.01)
+        variable, rows = points.clone().requires_grad_(), partial(self._rows, x0.new_zeros(()))
+        values = self._first_call(variable)
+        shape = probing.fitting_shape(values, len(points), shapes)
+        if shape is None:
+            expected = " or ".join(
+                f"({', '.join(['...', *(str(size or 'm') for size in shape)])})" for shape in shapes
+            )
+            raise InputError(
+                f"{self.name} must return shape {expected} for states (..., {len(x0)}); for states "
+                f"{tuple(points.shape)} it returned {tuple(values.shape)}. Index coordinates as "
+                "x[..., i], join them with torch.stack(..., dim=-1), and reduce with .sum(-1)."
+            )
+        self.shape = shape
+        rows(scratch := points.clone())
+        if scratch._version or not torch.equal(scratch, points):
+            raise InputError(f"{self.name} changes x in place. Return a new tensor instead.")
+        independent, shared = probing.treats_rows_apart(rows, points), values.dim() <= len(shape)
+        if values.requires_grad and shared:
+            # One result for the whole batch must be a constant.
+            independent &= torch.autograd.grad(values.sum(), variable, allow_unused=True)[0] is None
+        names, _, whole = self.trace(x0)
+        if not independent and (whole or values.requires_grad):
+            raise InputError(self._mixes)
+        self.reads_state = values.requires_grad or probing.varies(rows, x0)
+        self.polynomial_form = self.reads_state == values.requires_grad
+        self.polynomial_form &= probing.has_polynomial_form(values)
+        if values.requires_grad:
+            return _HIDING.isdisjoint(names) or probing.autograd_is_right(rows, points)
+        return independent and (not self.reads_state or (whole and _HIDING.isdisjoint(names)))
 
     def _first_call(self, points: Tensor) -> Tensor:
         failure: Exception | None = None
@@ -144,100 +248,87 @@ class UserFunction(nn.Module):
             if type(values) in (int, float):
                 return points.new_tensor(values)
             if isinstance(values, Tensor) and values.is_complex():
-                raise InputError(
-                    f"{self.name} returns complex numbers, and states are real. Give the real and "
-                    "imaginary parts as two coordinates."
-                )
+                raise InputError(self._complex)
             if isinstance(values, Tensor):
                 return values
-            raise InputError(
-                f"{self.name} must return a torch tensor; it returned {type(values).__module__}."
-                f"{type(values).__name__}. Write it with torch operations (torch.stack, "
-                "torch.sin), not NumPy: its derivatives come from autograd."
-            )
-        assert failure is not None
-        if "numpy" in str(failure).lower():
-            raise InputError(
-                f"{self.name} calls NumPy, which autograd cannot differentiate. Write it with "
-                "torch operations: torch.sin for np.sin, torch.tensor(A) for an array A."
-            ) from failure
+            break
+        raise _NotTorchError from failure
+
+    def _examine_as_opaque(
+        self, x0: Tensor, shapes: Sequence[Shape], unit: Tensor, failure: BaseException | None
+    ) -> None:
+        failures = []
+        for convention in CONVENTIONS:
+            self.promotes = not convention.numpy
+            try:
+                opaque = self._called_by(convention, x0, shapes, unit)
+            except Exception as error:
+                failures.append(error)
+                continue
+            self.opaque = opaque.bounded(partial(self._call, x0.new_zeros(())), x0)
+            self.shape, self.polynomial_form = opaque.shape, False
+            self.reads_state = probing.varies(partial(self._rows, x0.new_zeros(())), x0)
+            return
+        if any("complex" in str(error) for error in failures):
+            raise InputError(self._complex)
+        for refusal in failures:
+            if isinstance(refusal, InputError):
+                raise refusal
+        cause = failures[0] if failure is None or "numpy" in str(failure).lower() else failure
         raise InputError(
-            f"{self.name} failed on states of shape {tuple(points.shape)} ({summarize(failure)}). "
-            f"It must be a torch function {self._signature} of states (..., {points.shape[-1]}); "
+            f"{self.name} failed on states of shape {(len(x0) + 4, len(x0))} ({summarize(cause)}). "
+            f"It must be a NumPy or torch function {self._signature} of states (..., {len(x0)}); "
             "the dimension is the length of x0."
-        ) from failure
+        ) from cause
 
-    def _checked_shape(
-        self, values: Tensor, points: Tensor, shape: tuple[int | None, ...]
-    ) -> tuple[int, ...]:
-        received = tuple(values.shape)
-        known = tuple(size if size is not None else (received or (1,))[-1] for size in shape)
-        if received not in ((len(points), *known), known, ()) or (None in shape and not received):
-            expected = ", ".join(["...", *(str(size or "m") for size in shape)])
+    def _called_by(
+        self, convention: Convention, x0: Tensor, shapes: Sequence[Shape], unit: Tensor
+    ) -> Opaque:
+        """It raises an error unless the function understands this convention."""
+        call = partial(self._call, x0.new_zeros(()))
+        points = probe_points(x0, len(x0) + 4, 1e-3, unit)
+        values = convention(call, points)
+        shape = probing.fitting_shape(values, len(points), shapes)
+        if shape is None and len(x0) == 1 and values.numel() == len(points):
+            shape = (1,) * len(shapes[-1])  # in one dimension a number stands for a vector
+        if shape is None:
             raise InputError(
-                f"{self.name} must return shape ({expected}) for states (..., {points.shape[-1]}); "
-                f"for states {tuple(points.shape)} it returned {received}. Index coordinates as "
-                "x[..., i], join them with torch.stack(..., dim=-1), and reduce with .sum(-1)."
+                f"{self.name} must return shape {shapes[-1]} for each state of shape ({len(x0)},); "
+                f"for states {tuple(points.shape)} it returned {tuple(values.shape)}."
             )
-        return known
+        opaque = Opaque(convention, shape, unit)
+        rows, shared = partial(opaque.unguarded, call), values.shape[:1] != (len(points),)
+        independent = probing.treats_rows_apart(rows, points)
+        with suppress(Exception):
+            independent &= probing.treats_rows_apart(rows, probe_points(x0, len(points), 5.0, unit))
+        if not independent or (shared and probing.varies(rows, x0)):
+            raise InputError(self._mixes)
+        return opaque
 
-    def _check_rows(self, values: Tensor, variable: Tensor) -> None:
-        points = variable.detach()
-        t, scratch = points.new_zeros(()), points.clone()
-        together = self._rows(t, scratch).detach()
-        if not torch.equal(scratch, points):
-            raise InputError(f"{self.name} changes x in place. Return a new tensor instead.")
-        size = float(together.nan_to_num(0, 0, 0).abs().max())
+    @property
+    def _mixes(self) -> str:
+        return (
+            f"{self.name} mixes the states of a batch, or is random: its result has the wrong "
+            "shape or changes with the batch. Index as x[..., i] and reduce with dim=-1."
+        )
+
+    @property
+    def _complex(self) -> str:
+        return (
+            f"{self.name} returns complex numbers, and states are real. Give the real and "
+            "imaginary parts as two coordinates."
+        )
+
+    def _ignores_time(self, x0: Tensor) -> bool:
         try:
-            apart = torch.cat([self._rows(t, rows) for rows in (points[:2], points[2:])]).detach()
-            independent = torch.allclose(
-                together, apart, rtol=1e-4, atol=1e-4 * size, equal_nan=True
-            )
-        except (RuntimeError, IndexError):
-            independent = False
-        if values.requires_grad and values.dim() <= len(self.shape):
-            # One result for the whole batch must be a constant.
-            independent &= torch.autograd.grad(values.sum(), variable, allow_unused=True)[0] is None
-        if not independent:
-            raise InputError(
-                f"{self.name} mixes the states of a batch, or is random: its result has the wrong "
-                "shape or changes with the batch. Index as x[..., i] and reduce with dim=-1."
-            )
-        varies = not torch.allclose(together, together[:1].expand_as(together), equal_nan=True)
-        if varies and self.differentiable and not values.requires_grad:
-            raise InputError(
-                f"{self.name} depends on x in a way that autograd cannot follow (NumPy, .detach(), "
-                f".item() or a comparison). {self.advice}"
-            )
-
-    def _ignores_time(self, points: Tensor) -> bool:
-        try:
-            self._call(_Untouchable(), points)
+            self._unguarded(probing.Untouchable(), probe_points(x0, len(x0) + 4, 0.01))
         except Exception:
             return False
         return True
 
 
-def _has_polynomial_form(values: Tensor) -> bool:
-    """Whether autograd recorded arithmetic alone. Probing values would miss a narrow bump."""
-    pending, seen = [values.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            if not _ARITHMETIC.match(type(node).__name__):
-                return False
-            seen.add(node)
-            pending += [following for following, _ in node.next_functions]
-    return True
-
-
-class _Untouchable:
-    """Stands in for t. Any use of it fails, which shows that the function reads the time."""
-
-    def _refuse(self, *_: object) -> Any:
-        raise TypeError("t is used")
-
-    __bool__ = __eq__ = __ne__ = __hash__ = _refuse
+class _NotTorchError(Exception):
+    """The function fails on tensors that autograd tracks, or returns something else."""
 
 
 class _PromoteToFloat64(TorchFunctionMode):

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.functions import UserFunction, probe_points
-from rarecontrol.problems.sde import SDE, Sigma
+from rarecontrol.problems.functions import UserFunction, takes_time
+from rarecontrol.problems.probing import probe_points
+from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot, matvec
 
@@ -18,14 +20,14 @@ FAR = 1e100
 _RAYS, _BISECTIONS = 16, 50
 # Only these operations can make a function jump.
 _DISCONTINUOUS = re.compile(r"_*([gl][et]_*$|greater|less|si?gn|heaviside|floor|ceil|round|trunc)")
-_REMEDY = "Write a torch function that passes through 0 at the edge: x[..., 0] - 2.5 for x ≥ 2.5."
+_REMEDY = "Write a function that passes through 0 at the edge: x[..., 0] - 2.5 for x ≥ 2.5."
 
 
 class Level(UserFunction):
-    """The function h of a set {h ≥ 0}."""
+    """The function h(x) of a set {h ≥ 0}, or h(t, x) of one that moves."""
 
-    def __init__(self, name: str, function: Callable[[Tensor], Tensor], sde: SDE) -> None:
-        super().__init__(name, function, sde.x0, (), timed=False, advice=_REMEDY)
+    def __init__(self, name: str, function: Callable[..., Tensor], sde: SDE) -> None:
+        super().__init__(name, function, sde.x0, (), takes_time(function), sde.unit)
         with torch.no_grad():
             if self._is_a_flag(sde.x0):
                 raise InputError(
@@ -42,7 +44,7 @@ class Level(UserFunction):
     def require_slope(self, sde: SDE) -> None:
         """Crossings between steps are inferred from h and its gradient, which a jump hides."""
         x0, names = sde.x0, self.trace(sde.x0).names
-        if not any(map(_DISCONTINUOUS.match, names)):
+        if self.opaque is None and not any(map(_DISCONTINUOUS.match, names)):
             return
         jumps = self._jumps(x0, sde.sigma(x0.new_zeros(()), x0).matrix())
         if not len(jumps) and not len(self._jumps(x0, torch.eye(len(x0)).to(x0))):
@@ -77,18 +79,20 @@ class Level(UserFunction):
         except Exception:
             return x.new_full((len(x),), torch.nan)
 
-    def height(self, x: Tensor) -> Tensor:
-        return self(None, x)
+    def height(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """By default at t = 0."""
+        return self(x.new_zeros(()) if t is None and not self.autonomous else t, x)
 
     def is_curved(self, sde: SDE, scales: Tensor) -> bool:
         """Whether |σᵀ∇h| varies, near or far, in which case h is not itself a distance."""
         t = sde.x0.new_zeros(())
         x = torch.cat([probe_points(sde.x0, 8, spread, scales) for spread in (0.3, 3.0, 30.0)])
-        sizes = self._normal(sde.sigma(t, sde.x0), x)[1].norm(dim=-1)
-        return not torch.allclose(sizes, sizes[0], rtol=1e-9, atol=0)
+        sizes = self._normal(sde.sigma(t, sde.x0), t, x)[1].norm(dim=-1)
+        rounding = 1e-9 if self.opaque is None else 1e-6
+        return not (self.autonomous and torch.allclose(sizes, sizes[0], rtol=rounding, atol=0))
 
     def distance(
-        self, sigma: Callable[[Tensor], Sigma], x: Tensor, refined: bool = False
+        self, sigma: Callable[[Tensor], Sigma], t: Tensor, x: Tensor, refined: bool = False
     ) -> Tensor:
         """−h/|σᵀ∇h|: to first order, how far the noise must carry x. Negative inside the set.
 
@@ -96,19 +100,19 @@ class Level(UserFunction):
         reads |σᵀ∇h| half way there, which gains an order where h or σ is curved.
         """
         here = sigma(x)
-        height, normal = self._normal(here, x)
+        height, normal = self._normal(here, t, x)
         square = dot(normal, normal)
         inverse = torch.where(square == 0, 1.0, square).rsqrt()
         distance = torch.where(square == 0, (-FAR * height).clamp(-FAR, FAR), -height * inverse)
         if refined:
             middle = x - here.apply(normal) * (0.5 * height * inverse**2).unsqueeze(-1)
-            there = self._normal(sigma(middle), middle)[1]
+            there = self._normal(sigma(middle), t, middle)[1]
             distance = distance * (square / dot(there, there)).nan_to_num(1).clamp(0.25, 4).sqrt()
         # σ need not be defined inside the set, where paths stop.
         return torch.where(distance.isnan() & (height >= 0), -height, distance)
 
-    def _normal(self, sigma: Sigma, x: Tensor) -> tuple[Tensor, Tensor]:
-        height, slope = value_and_gradient(self.height, x)
+    def _normal(self, sigma: Sigma, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        height, slope = value_and_gradient(lambda x: self.height(x, t), x)
         return height, sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
 
 

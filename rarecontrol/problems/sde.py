@@ -1,47 +1,40 @@
 """The stochastic differential equation."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.functions import UserFunction, probe_points
-from rarecontrol.support import checks
+from rarecontrol.problems.functions import UserFunction, takes_time
+from rarecontrol.problems.probing import probe_points
+from rarecontrol.problems.sigma import Sigma, constant_sigma
+from rarecontrol.problems.starts.law import Law, is_random, start_law
+from rarecontrol.problems.torchsde import read_model
+from rarecontrol.support import checks, seeds
 from rarecontrol.support.calculus import entry_point, gradient, tracked
-from rarecontrol.support.linear import matvec
 from rarecontrol.support.modules import shallow_copy
 
-_PROBES = 8
-
-
-@dataclass(frozen=True)
-class Sigma:
-    """σ at some points: a diagonal (d,), a matrix (d, m), or one matrix a point (..., d, m)."""
-
-    values: Tensor
-
-    def apply(self, v: Tensor) -> Tensor:
-        return self.values * v if self.values.dim() == 1 else matvec(self.values, v)
-
-    def transposed(self, p: Tensor) -> Tensor:
-        return self.values * p if self.values.dim() == 1 else matvec(self.values.mT, p)
-
-    def matrix(self) -> Tensor:
-        return torch.diag(self.values) if self.values.dim() == 1 else self.values
+_PROBES, _START_PROBES = 8, 256
+# σ is differenced over this share of one step's noise.
+_NUDGE = 1e-5
+_FUNCTIONS = ("drift", "sigma_function", "after_step")
 
 
 class SDE(nn.Module):
-    """Itô's dX = b(t, X) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
+    """dX = b(t, X) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
 
     Args:
-        drift: b, a torch function or module (t, x) -> (..., d). t is a 0-dimensional tensor.
-        sigma: a number, a diagonal (d,), a matrix (d, m), or a function (t, x) -> (..., d, m).
-            D = σσᵀ may be singular.
-        x0: the start, a number or a vector. It fixes d and the device.
+        drift: b, a function or module (t, x) -> (..., d), in torch or NumPy.
+        sigma: a number, a diagonal (d,), a matrix (d, m), or a function of (t, x) that returns a
+            diagonal (..., d) or a matrix (..., d, m). D = σσᵀ may be singular.
+        x0: the start, which fixes d and the device: a number, a vector, a `torch.distributions`
+            law, or a list of laws and numbers. The attribute `x0` is then the law's middle.
         eps: the noise strength ε > 0.
+        calculus: "ito" or "stratonovich".
+        after_step: a map of x, or of (t, x), to (..., d) that follows each step, such as a wall.
 
     >>> SDE(lambda t, x: -x, sigma=[[0.0], [1.0]], x0=[1.0, 0.0], eps=0.1).noise_dimension
     1
@@ -50,29 +43,66 @@ class SDE(nn.Module):
     x0: Tensor
     eps_tensor: Tensor
     constant_sigma: Tensor
+    drift: UserFunction
+    sigma_function: UserFunction | None
+    after_step: UserFunction | None
+    law: Law | None
 
     @entry_point
     def __init__(
-        self, drift: Callable[[Tensor, Tensor], Any], sigma: Any, x0: Any, eps: float
+        self,
+        drift: Callable[[Tensor, Tensor], Any],
+        sigma: Any,
+        x0: Any,
+        eps: float = 1.0,
+        calculus: str = "ito",
+        after_step: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__()
-        start = torch.atleast_1d(checks.finite_tensor("x0", x0))
+        self.law = start_law(x0) if is_random(x0) else None
+        middle = x0 if self.law is None else self.law(_zeros(self.law))
+        start = torch.atleast_1d(checks.finite_tensor("x0", middle))
         if start.dim() != 1:
             raise InputError(
                 f"x0 must be one state of shape (d,); received shape {tuple(start.shape)}."
             )
         self.register_buffer("x0", start)
-        self.dimension = len(start)
+        self.dimension, self.burn_in, self.start_heat = len(start), 0.0, 1.0
+        self.law_follows_eps = False
+        self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._set_eps(eps)
-        self.drift = UserFunction("drift", drift, start, (self.dimension,), timed=True)
-        self.sigma_function: UserFunction | None = None
-        if callable(sigma):
-            shape = (self.dimension, None)
-            self.sigma_function = UserFunction("sigma", sigma, start, shape, timed=True)
-            self.noise_dimension = self.sigma_function.shape[-1]
-        else:
-            self.register_buffer("constant_sigma", _constant_sigma(sigma, start))
-            self.noise_dimension = self.constant_sigma.shape[-1]
+        self._wrap(drift, sigma, after_step, None)
+        if any(part.opaque for part in self.functions()):
+            unit = self.unit()
+            self._wrap(drift, sigma, after_step, lambda: unit)
+        self.has_limit = self.after_step is None or self._comes_to_rest(self.after_step)
+        if self.after_step is not None and self.after_step.autonomous and self.has_limit:
+            # The stages of a step can pass a wall, beyond which the SDE need not be defined.
+            for part in self.functions()[:-1]:
+                part.__dict__["within"] = self.after_step
+
+    @classmethod
+    def from_torchsde(
+        cls, module: Any, x0: Any, eps: float = 1.0, after_step: Callable[..., Any] | None = None
+    ) -> "SDE":
+        """From anything with torchsde's f, g, noise_type and sde_type. x0 may be its y0."""
+        drift, sigma, start, calculus = read_model(module, x0)
+        return cls(drift, sigma, start, eps, calculus, after_step)
+
+    @entry_point
+    def stationary(self) -> "SDE":
+        """The same SDE, started from the stationary law that it has at t = 0 around x0.
+
+        For a linear SDE that is a Gaussian. Any other gets a `burn_in` before t = 0, which
+        controls steer like the rest of the path.
+        """
+        # It runs the schemes, which are built on this class.
+        from rarecontrol.problems.starts.stationary import stationary_start
+
+        rest, law, burn_in = stationary_start(self.started_at(self.x0))
+        twin = self.started_at(rest)
+        twin.law, twin.burn_in, twin.law_follows_eps = law, burn_in, True
+        return twin
 
     @property
     def eps(self) -> float:
@@ -82,16 +112,57 @@ class SDE(nn.Module):
     def noise_reads_state(self) -> bool:
         return self.sigma_function is not None and self.sigma_function.reads_state
 
+    @property
+    def autonomous(self) -> bool:
+        return all(part.autonomous for part in self.functions())
+
+    @property
+    def starts_at_random(self) -> bool:
+        return self.law is not None or self.burn_in > 0
+
+    @property
+    def is_stratonovich(self) -> bool:
+        """Whether that makes a difference."""
+        return self.calculus == "stratonovich" and self.noise_reads_state
+
+    def functions(self) -> list[UserFunction]:
+        return [part for name in _FUNCTIONS if (part := getattr(self, name)) is not None]
+
     def sigma(self, t: Tensor, x: Tensor) -> Sigma:
         if self.sigma_function is None:
-            return Sigma(self.constant_sigma)
-        return Sigma(self.sigma_function(t, x))
+            return Sigma(self.constant_sigma, self.constant_sigma.dim() == 1)
+        return Sigma(self.sigma_function(t, x), len(self.sigma_function.shape) == 1)
+
+    def noise_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor:
+        """(ε/2) Σ_j (σ_j·∇)σ_j, by differences along all columns σ_j at once."""
+        reach, here = _NUDGE * (self.eps_tensor * dt).sqrt(), self.sigma(t, x).matrix()
+        there = self.sigma(t.unsqueeze(-1), x.unsqueeze(-2) + reach * here.mT).matrix()
+        change = (there.diagonal(dim1=-3, dim2=-1) - here).sum(-1)
+        return 0.5 * self.eps_tensor / reach * torch.where(change.isnan(), 0.0, change)
+
+    def ito_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor:
+        drift: Tensor = self.drift(t, x)
+        return drift + self.noise_drift(t, x, dt) if self.is_stratonovich else drift
 
     def jacobian(self, t: Tensor, x: Tensor) -> Tensor:
         """∂b/∂x at one point, (d, d), with 0 where it does not exist."""
         with torch.inference_mode(False), torch.enable_grad():
             copies = tracked(x.repeat(len(x), 1))
             return gradient(self.drift(t, copies).diagonal(), copies).nan_to_num(0, 0, 0)
+
+    def start_from(self, normals: Tensor) -> Tensor:
+        """The random start that these standard normals (..., law.size) stand for."""
+        assert self.law is not None
+        start: Tensor = self.law(self.start_heat * normals)
+        return start
+
+    def typical_starts(self, count: int) -> Tensor:
+        """Always the same ones, (count, d)."""
+        if self.law is None:
+            return self.x0.repeat(count, 1)
+        random = seeds.generator(0, torch.device("cpu"))
+        normals = torch.randn(count, self.law.size, generator=random, dtype=torch.float64)
+        return self.start_from(normals.to(self.x0))
 
     @entry_point
     def scales(self, duration: float) -> Tensor:
@@ -102,32 +173,85 @@ class SDE(nn.Module):
         times = duration * torch.linspace(0, 0.9, _PROBES).to(self.x0)
         coupling = self.jacobian(times[0], self.x0).abs()
         lasts = (coupling * coupling.T).sum(1).rsqrt().clamp(max=duration)
-        scales = torch.zeros_like(self.x0)
+        scales = spread = torch.zeros_like(self.x0)
+        if self.law is not None:
+            spread = (self.typical_starts(_START_PROBES) - self.x0).abs().quantile(0.68, 0)
         # A coordinate may move only once others have.
         while not scales.all():
-            x = probe_points(self.x0, _PROBES, 1.0, scales)
+            x = probe_points(self.x0, _PROBES, 1.0, scales.maximum(spread))
             noise = self.sigma(times, x).matrix().norm(dim=-1) * (self.eps * lasts).sqrt()
             moves = torch.maximum(noise, lasts * self.drift(times, x).abs()).nan_to_num(0, 0, 0)
             fresh = moves.amax(0) * (scales == 0)
             if not fresh.any():
                 break
             scales = scales + fresh
+        scales = scales.maximum(spread)
         return torch.where(scales > 0, scales, torch.where(self.x0 != 0, self.x0.abs(), 1.0))
+
+    def unit(self) -> Tensor:
+        """The scales at t = 0, where no quantity has given a duration yet."""
+        rates = torch.linalg.eigvals(self.jacobian(self.x0.new_zeros(()), self.x0))
+        frozen = self.with_functions(lambda function: function.delayed(math.inf))
+        return frozen.scales(1 / (float(rates.abs().max()) or 1.0))
 
     @entry_point
     def with_eps(self, eps: float) -> "SDE":
+        """A law that was given for the start stays as it is."""
+        twin = self.heated(eps)
+        if not self.law_follows_eps:
+            twin.start_heat = self.start_heat
+        return twin
+
+    @entry_point
+    def heated(self, eps: float) -> "SDE":
+        """With a random start widened as the noise is, so that all that is rare grows common."""
         twin = shallow_copy(self)
         twin._set_eps(eps)
+        twin.start_heat = self.start_heat * math.sqrt(twin.eps / self.eps)
         return twin
-
-    @property
-    def autonomous(self) -> bool:
-        return all(part is None or part.autonomous for part in (self.drift, self.sigma_function))
 
     def started_at(self, x0: Tensor) -> "SDE":
-        twin = shallow_copy(self)
+        twin = self.with_burn_in(0.0)
         twin.register_buffer("x0", x0)
+        twin.law = None
         return twin
+
+    def with_burn_in(self, burn_in: float) -> "SDE":
+        """Its functions keep their clocks."""
+        twin = shallow_copy(self)
+        twin.burn_in = burn_in
+        return twin
+
+    def with_functions(self, change: Callable[[UserFunction], UserFunction]) -> "SDE":
+        twin = shallow_copy(self)
+        for name in _FUNCTIONS:
+            if (part := getattr(self, name)) is not None:
+                setattr(twin, name, change(part))
+        same = all(a is b for a, b in zip(self.functions(), twin.functions(), strict=True))
+        return self if same else twin
+
+    def _wrap(
+        self, drift: Any, sigma: Any, after_step: Any, unit: Callable[[], Tensor] | None
+    ) -> None:
+        x0, d = self.x0, self.dimension
+        self.drift = UserFunction("drift", drift, x0, (d,), True, unit)
+        if callable(sigma):
+            self.sigma_function = UserFunction("sigma", sigma, x0, (d, None), True, unit, (d,))
+            self.noise_dimension = self.sigma_function.shape[-1]
+        else:
+            self.sigma_function = None
+            self.register_buffer("constant_sigma", constant_sigma(sigma, x0))
+            self.noise_dimension = self.constant_sigma.shape[-1]
+        self.after_step = None
+        if after_step is not None:
+            timed = takes_time(after_step)
+            self.after_step = UserFunction("after_step", after_step, x0, (d,), timed, unit)
+
+    def _comes_to_rest(self, wall: UserFunction) -> bool:
+        """A map that moves a state again each time acts ever more strongly as dt → 0."""
+        t, unit = self.x0.new_zeros(()), self.unit()
+        once = wall(t, probe_points(self.x0, _PROBES, 0.01, unit))
+        return bool(((wall(t, once) - once).abs() <= 1e-9 * (unit + once.abs())).all())
 
     def _set_eps(self, eps: float) -> None:
         self._eps = checks.positive("eps", eps)
@@ -135,15 +259,5 @@ class SDE(nn.Module):
         self.register_buffer("eps_tensor", self.x0.new_tensor(self._eps))
 
 
-def _constant_sigma(sigma: Any, x0: Tensor) -> Tensor:
-    values = checks.finite_tensor("sigma", sigma).to(x0.device)
-    if values.dim() == 0:
-        values = values.repeat(len(x0))
-    if values.dim() > 2 or len(values) != len(x0):
-        raise InputError(
-            f"sigma must be a number, a diagonal of shape ({len(x0)},) or a matrix of shape "
-            f"({len(x0)}, m), to match x0; received shape {tuple(values.shape)}."
-        )
-    if not values.any():
-        raise InputError("sigma is zero everywhere, so nothing is random. Give a nonzero sigma.")
-    return values
+def _zeros(law: Law) -> Tensor:
+    return next(law.buffers()).new_zeros(law.size)

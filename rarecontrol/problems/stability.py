@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.functions import probe_points
+from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
 
 Field = Callable[[Tensor], Tensor]
@@ -77,8 +77,9 @@ def _excess_growth(problem: Problem, points: Points) -> float:
     Steps that damp all deviations count as 0.
     """
     step, reach = _steps_at(problem, points, nudged=True)
-    own = _eigenvalues(lambda x: problem.step(step.k, x).y - x, step.x, reach)
-    true = _eigenvalues(lambda x: step.dt * problem.sde.drift(step.t, x), step.position, reach)
+    stepper, sde = problem.stepper, problem.sde
+    own = _eigenvalues(lambda x: stepper.step(sde, step.k, x).y - x, step.x, reach)
+    true = _eigenvalues(lambda x: step.dt * stepper.drift(sde, step.t, x), step.position, reach)
     growth = (1 + own).abs().amax(-1).log()
     excess = (growth - true.real.amax(-1)).clamp(min=0)
     return float(torch.where((growth > -_ROUNDING) & (excess > _ROUNDING), excess, 0.0).mean())

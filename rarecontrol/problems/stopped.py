@@ -10,14 +10,19 @@ from torch import Tensor, nn
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Extra, Outcome, Problem, State
 from rarecontrol.problems.level import FAR, Level, project
+from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.starts.stationary import comes_home
 from rarecontrol.problems.time_scale import time_to_touch
 from rarecontrol.support.calculus import entry_point
 
 MAX_STEPS = 1_000_000
 # Testing the boundaries multiplies the cost of a step by about this.
 _BOUNDARY_COST = 3
+_STARTS = 4096
+# A set's basin is read this share of its distance beyond its edge, which may be a saddle.
+_BEYOND = 0.1
 
 
 class StoppedState(NamedTuple):
@@ -40,6 +45,8 @@ class StoppedProblem(Problem):
     steps a path is a Brownian bridge, which touches a flat boundary at distances a and b
     from its ends with probability exp(−2ab/(ε dt)). Stopping with that probability keeps the
     scheme's order. A control changes the law of the ends only, so weights stay exact.
+
+    No path stops during a burn-in. One that enters a set beyond the start's basin begins again.
     """
 
     stops_early = sharp_edge = True
@@ -56,8 +63,16 @@ class StoppedProblem(Problem):
         super().__init__(sde, dt, scheme, horizon, max_steps)
         self._set_levels(levels)
         self.extra_normals = len(self.levels)
+        if sde.law is not None:
+            self._centre_outside()
+        sde = self.sde
+        self.barring = [
+            j for j, level in enumerate(self.levels) if sde.burn_in and self._bars(level)
+        ]
         for level in self.levels:
             height = float(level.height(sde.x0).detach())
+            if height >= 0 and sde.burn_in and level is not self.levels[0]:
+                continue  # paths leave it before they count
             if not height < 0:
                 raise InputError(
                     f"x0 already lies in the set of {level.name}: {level.name}(x0) = {height:g}, "
@@ -68,8 +83,36 @@ class StoppedProblem(Problem):
 
     @entry_point
     def _set_levels(self, levels: dict[str, object]) -> None:
-        self.levels = [Level(name, function, self.sde) for name, function in levels.items()]  # type: ignore[arg-type]
-        self.registered_levels = nn.ModuleList(self.levels)
+        made = (Level(name, function, self.sde) for name, function in levels.items())  # type: ignore[arg-type]
+        self.registered_levels = nn.ModuleList(map(self.timed, made))
+
+    @property
+    def levels(self) -> list[Level]:
+        return list(self.registered_levels)  # type: ignore[arg-type]
+
+    @entry_point
+    def _centre_outside(self) -> None:
+        """Scales and searches begin at x0, so it must be a start from which paths do run."""
+        if (self.heights(self.sde.x0) < 0).all():
+            return
+        starts = self.sde.typical_starts(_STARTS)
+        depths = self.heights(starts).amax(-1)
+        if (outside := depths < 0).any():
+            self.sde = self.sde.with_burn_in(0.0)
+            self.sde.register_buffer("x0", starts[outside][depths[outside].median(0).indices])
+
+    @entry_point
+    def _bars(self, level: Level) -> bool:
+        x0, scales = self.sde.x0, self.sde.scales(self.sde.burn_in)
+        if level.height(x0) >= 0:
+            return False
+        edge = probe_points(x0, 16, 1.0, scales)
+        for _ in range(5):
+            edge = project(level.height, edge, scales.square().diag())
+        beyond = edge + _BEYOND * (edge - x0)
+        near = level.height(edge).abs() < 1e-3 * -level.height(x0)
+        distances = ((edge - x0) / scales).norm(dim=-1).where(near, math.inf)
+        return not (near.any() and comes_home(self.sde, beyond[distances.argmin()]))
 
     def on_grid(self, dt: float | None, scheme: str | None) -> Self:
         twin = super().on_grid(dt, scheme)
@@ -89,22 +132,23 @@ class StoppedProblem(Problem):
         touch = self.remember(
             f"time scale at {self.eps}", lambda: time_to_touch(self.sde, self.levels[0], self.dt)
         )
-        return min(touch, self.horizon or math.inf)
+        return min(touch + self.sde.burn_in, self.horizon or math.inf)
 
     @property
     def path_cost(self) -> float:
         steps = min(self.steps, self.time_scale / self.dt)
         return steps * (self.stepper.cost + _BOUNDARY_COST - 1)
 
-    def distances(self, k: Tensor, x: Tensor) -> Tensor:
+    def distances(self, k: Tensor, x: Tensor, mapped: bool = True) -> Tensor:
         """From the states at step k to each set, (..., boundaries)."""
-        t, position = self.stepper.time(k, x), self.position(k, x)
+        t = self.stepper.time(k, x)
+        position = self.position(k, x) if mapped else self.stepper.position(self.sde, k, x)
         if position is not x:
             # The drift need not be defined inside a set. Outside, the next step shows a NaN.
             position = torch.where(position.isnan(), x, position)
         distances = torch.stack(
             [
-                h.distance(lambda x: self.sde.sigma(t, x), position, self.refined)
+                h.distance(lambda x: self.sde.sigma(t, x), t, position, self.refined)
                 for h in self.levels
             ],
             -1,
@@ -119,13 +163,22 @@ class StoppedProblem(Problem):
         exponent = -2 * before.clamp(min=0) * after.clamp(min=0) / (self.sde.eps_tensor * self.dt)
         return exponent.clamp(min=-700).exp()
 
-    def start(self, paths: int) -> State:
-        return self.start_at(super().start(paths)[0])
-
     def start_at(self, x: Tensor) -> State:
         zero = x.new_zeros(len(x))
         distances = self.distances(self.index(0), x)
-        return x, zero, zero.clone(), zero.clone(), zero.clone(), distances
+        ending = zero.clone() if self.sde.law is None else self._ending(distances <= 0, zero)
+        return x, zero, ending, zero.clone(), zero.clone(), distances
+
+    def _ending(self, entered: Tensor, before: Tensor) -> Tensor:
+        for j in reversed(range(len(self.levels))):
+            before = torch.where(entered[..., j], j + 1.0, before)
+        return before
+
+    def known_promise(self, x: Tensor, guess: Tensor) -> Tensor:
+        if not self.is_probability:
+            return guess
+        inside = self.heights(x) >= 0
+        return guess.clamp(max=0).where(~inside.any(-1), -math.inf).where(~inside[..., 0], 0.0)
 
     def advance(
         self, step: Step, state: State, drive: Tensor, log_weight: Tensor, extra: Extra
@@ -133,17 +186,24 @@ class StoppedProblem(Problem):
         old = StoppedState.of(state)
         running = old.ending == 0
         moved, log_weight = super().advance(step, state, drive, log_weight, extra)
-        distances = self.distances(step.k + 1, moved)
+        distances = nearest = self.distances(step.k + 1, moved)
+        if self.sde.after_step is not None:
+            # A wrap can carry a path out of the set that it has just entered.
+            nearest = distances.fmin(self.distances(step.k + 1, step.unmapped(drive), False))
         uniform = 0.5 * torch.erfc(extra.normals * math.sqrt(0.5))
-        crossed = uniform <= self.crossing_probability(old.distances, distances)
-        ending = old.ending
-        for j in reversed(range(len(self.levels))):
-            ending = torch.where(running & crossed[..., j], j + 1.0, ending)
+        crossed = uniform <= self.crossing_probability(old.distances, nearest)
+        counts = running
+        if self.lead:
+            counts = running & (step.k >= self.lead)
+            moved, distances = self._barred(step, crossed, moved, distances)
+            begins_inside = (distances <= 0) & (step.k + 1 == self.lead)[..., None]
+            crossed = torch.where(counts[..., None], crossed, begins_inside)
+        ending = self._ending(running[..., None] & crossed, old.ending)
         # A path that blew up must stop too, or it would run on to the step limit.
         broken = running & distances.isnan().any(-1)
         martingale = old.martingale
         if extra.martingale is not None:
-            martingale = torch.where(running, martingale + extra.martingale, martingale)
+            martingale = torch.where(counts, martingale + extra.martingale, martingale)
         return (
             torch.where(running[..., None], moved, old.x),
             torch.where(broken, math.nan, torch.where(running, log_weight, old.log_weight)),
@@ -153,27 +213,44 @@ class StoppedProblem(Problem):
             torch.where(running[..., None], distances, old.distances),
         )
 
+    def _barred(
+        self, step: Step, crossed: Tensor, moved: Tensor, distances: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The states and distances, with paths that have left the basin too early back at x0."""
+        if not self.barring:
+            return moved, distances
+        left = torch.stack([crossed[..., j] for j in self.barring]).any(0) & (step.k < self.lead)
+        home = self.sde.x0.expand(1, -1)
+        return (
+            torch.where(left[..., None], home, moved),
+            torch.where(left[..., None], self.distances(step.k + 1, home), distances),
+        )
+
     def alive(self, state: State) -> Tensor:
         return StoppedState.of(state).ending == 0
 
     def endings(self, state: State) -> tuple[Tensor, Tensor]:
+        """A path that began in a set counts as one step long."""
         end = StoppedState.of(state)
-        return end.length.long(), end.ending.long()
+        return end.length.maximum(end.ending.sign()).long(), end.ending.long()
 
     def elapsed(self, state: State) -> Tensor:
         """To second order, a path stops in the middle of its last step."""
         end = StoppedState.of(state)
-        return (end.length - self.stepper.end_share * (end.ending != 0)) * self.dt
+        steps = end.length - self.lead - self.stepper.end_share * (end.ending != 0)
+        return steps.clamp(min=0) * self.dt
 
-    def onto_target(self, x: Tensor) -> Tensor:
-        """A near point of the target's boundary, in the direction that the noise takes."""
+    def onto_target(self, x: Tensor, k: Tensor | None = None) -> Tensor:
+        """A near point of the target's boundary, in the direction that the noise takes, for paths
+        that have stopped after k steps."""
+        t = None if k is None else (k.to(x) - self.stepper.end_share) * self.dt
         sigma = self.sde.sigma(x.new_zeros(()), self.sde.x0).matrix()
-        return project(self.levels[0].height, x, sigma @ sigma.T)
+        return project(lambda x: self.levels[0].height(x, t), x, sigma @ sigma.T)
 
     def paid_at(self, k: int, x: Tensor) -> Tensor:
-        return self.stepper.state(self.sde, self.index(k), self.onto_target(x))
+        return self.stepper.state(self.sde, self.index(k), self.onto_target(x, self.index(k)))
 
-    def target_value(self, x: Tensor) -> Tensor:
+    def target_value(self, x: Tensor, k: Tensor | None = None) -> Tensor:
         """ε log of the payoff on reaching the target at x."""
         return x.new_zeros(x.shape[:-1])
 
@@ -187,11 +264,12 @@ class StoppedProblem(Problem):
         value = guess(torch.where(ending[:, None] == 0, x, self.sde.x0))
         if self.horizon is not None:
             value = torch.where(k >= self.steps, self.final_value(x), value)
-        return torch.where(ending == 1, self.target_value(x), torch.where(ending == 0, value, lost))
+        value = torch.where(ending == 0, value, lost)
+        return torch.where(ending == 1, self.target_value(x, k), value)
 
     def log_payoff(self, state: State) -> Tensor:
         end = StoppedState.of(state)
-        value = self.target_value(end.x) / self.sde.eps_tensor
+        value = self.target_value(end.x, end.length) / self.sde.eps_tensor
         return torch.where(end.ending == 1, value, -math.inf)
 
     def outcome(self, state: State) -> Outcome:

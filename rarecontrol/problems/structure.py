@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
-from rarecontrol.problems.functions import UserFunction, probe_points
+from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.level import Level
+from rarecontrol.problems.probing import probe_points
 
 # A grid follows a function of time once interpolation misses this share of its variation.
 _TIME_DETAIL = 0.03
@@ -21,7 +23,26 @@ def is_autonomous(problem: Problem) -> bool:
 
 def exits_are_plain(problem: Problem) -> bool:
     """Straight pushes find both exits of an interval, but no route that winds or waits."""
-    return problem.constraint is None and problem.sde.dimension == 1 and is_autonomous(problem)
+    simple = problem.constraint is None and problem.sde.dimension == 1 and is_autonomous(problem)
+    return simple and not problem.sde.starts_at_random and problem.sde.after_step is None
+
+
+def clock_span(problem: Problem) -> float | None:
+    """The unit of time, where no horizon gives one and yet the sets that stop paths change."""
+    moves = any(isinstance(part, Level) and not part.autonomous for part in problem.modules())
+    changes = problem.horizon is None and (moves or problem.sde.burn_in)
+    return problem.with_dt(None).time_scale if changes else None
+
+
+def searches_see_all(problem: Problem) -> bool:
+    """Whether slopes lead to every route. They do not across a wall, or a jump in the start."""
+    sde = problem.sde
+    return sde.after_step is None and (sde.law is None or sde.law.smooth)
+
+
+def opaque_functions(problem: Problem) -> list[UserFunction]:
+    """Those that autograd cannot follow."""
+    return [part for part in problem.modules() if isinstance(part, UserFunction) and part.opaque]
 
 
 def has_polynomial_form(module: nn.Module) -> bool:
@@ -58,6 +79,7 @@ def is_linear_quadratic(problem: Problem) -> bool:
         or not has_polynomial_form(problem)
         or not has_additive_noise(problem)
         or not problem.stepper.gaussian
+        or problem.sde.after_step is not None
     ):
         return False
     running = problem.running

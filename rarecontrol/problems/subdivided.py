@@ -20,9 +20,12 @@ class Subdivided(Problem):
 
     def __init__(self, coarse: Problem, halvings: int, stepper: Scheme | None = None) -> None:
         """`stepper` replaces the fine chain's own."""
-        super().__init__(coarse.sde, coarse.dt, coarse.scheme, coarse.horizon, coarse.steps)
+        sde = coarse.sde.with_burn_in(0.0)  # the horizon holds it already
+        super().__init__(sde, coarse.dt, coarse.scheme, coarse.horizon, coarse.steps)
         self.parts, self.stops_early = 2**halvings, coarse.stops_early
         self.fine = coarse.with_dt(coarse.dt / self.parts)
+        # Rounded on each grid by itself, a burn-in would end at different times.
+        self.fine.lead = coarse.lead * self.parts
         if stepper is not None:
             self.fine.stepper = stepper
         kind = SCHEMES[str(coarse.scheme)]
@@ -63,6 +66,9 @@ class Subdivided(Problem):
 
     def start(self, paths: int) -> State:
         return self.fine.start(paths)
+
+    def start_at(self, x: Tensor) -> State:
+        return self.fine.start_at(x)
 
     def alive(self, state: State) -> Tensor:
         return self.fine.alive(state)

@@ -88,10 +88,12 @@ class Batch:
 def record(control: Control, paths: int, noise: Noise) -> Batch:
     """Run the sampler's loop and keep every step."""
     problem = control.problem
-    states, log_weights = ([part] for part in problem.start(paths)[:2])
-    drives: list[Tensor] = []
+    states, log_weights, drives = list[Tensor](), list[Tensor](), list[Tensor]()
 
     def keep(move: Transition) -> None:
+        if not states:
+            states.append(move.before[0])
+            log_weights.append(move.before[1])
         x, log_weight, drive = *move.after[:2], move.drive
         if len(move.paths) < paths:
             x = states[-1].index_copy(0, move.paths, x)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -85,7 +86,7 @@ def _in_order(
     with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
         try:
             for number in numbers:
-                pending.append(pool.submit(run, number))
+                pending.append(pool.submit(copy_context().run, run, number))
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
             while pending:

@@ -5,6 +5,7 @@ The traced code is then the whole identity of a kernel: a changed drift can neve
 one, and a new ε, instanton or set of weights needs no new compilation.
 """
 
+import itertools
 import logging
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from torch import Tensor, fx
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import RareControlWarning, summarize
 from rarecontrol.problems.base import State
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.loop import Kernel, take_step
 from rarecontrol.sampling.noise import BLOCK, Noise
 
@@ -24,7 +26,6 @@ WORTH_COMPILING = 5e8
 
 # Longer steps gain nothing from unrolling, and take minutes to compile.
 _UNROLL_BELOW = 90
-# A batch size that no other dimension is likely to share, so that it alone stays symbolic.
 _TRACED_PATHS = 1013
 
 # Threads take whole chunks. They run side by side only because the C++ wrapper, unlike the
@@ -41,6 +42,8 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
     A kernel for `blocks` takes only whole blocks of steps. Any other serves splitting, which asks
     for many steps and scores, and so reads its numbers as inputs too.
     """
+    if opaque_functions(control.problem):
+        return None
     quiet = logging.getLogger("torch")
     level = quiet.level
     quiet.setLevel(logging.CRITICAL)
@@ -67,14 +70,14 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
 def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     problem = control.problem
     noise = Noise(problem, seed=0, dtype=dtype)
-    state = (*problem.start(_TRACED_PATHS), *control.memory(_TRACED_PATHS, noise.generator))
-    normals = noise.normals(BLOCK, _TRACED_PATHS)
+    paths = _unlike_any_size(control)
+    state, normals = control.begin(paths, noise.generator).state, noise.normals(BLOCK, paths)
     k = problem.index(0)
 
     def one_step(k: Tensor, normal: Tensor, *state: Tensor) -> State:
         return take_step(control, k, state, normal)[0]
 
-    graph = _trace(one_step, [k, normals[0], *state])
+    graph = _trace(one_step, [k, normals[0], *state], paths)
     if not blocks:
         _numbers_to_tensors(graph, problem.device)
     constants = _lift_constants(graph)
@@ -82,7 +85,7 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     example = [k, normals[:stride], *state, *constants]
     key = (graph.code, *((part.shape, part.stride(), part.dtype, part.device) for part in example))
     if key not in _kernels:
-        _kernels[key] = _compile(graph, stride, len(state), example)
+        _kernels[key] = _compile(graph, stride, len(state), example, paths)
     compiled = _kernels[key]
 
     def kernel(first: int, state: State, normals: Tensor) -> State:
@@ -106,13 +109,21 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     return kernel
 
 
-def _trace(function: Callable[..., State], example: list[Tensor]) -> fx.GraphModule:
+def _unlike_any_size(control: Control) -> int:
+    """A batch size that no table shares, so that it alone stays symbolic."""
+    tables = (*control.buffers(), *control.problem.buffers())
+    sizes = {size + shift for table in tables for size in table.shape for shift in (-1, 0)}
+    sizes |= {control.problem.steps + shift for shift in (0, 1)}
+    return next(paths for paths in itertools.count(_TRACED_PATHS) if paths not in sizes)
+
+
+def _trace(function: Callable[..., State], example: list[Tensor], paths: int) -> fx.GraphModule:
     from torch.fx.experimental.proxy_tensor import make_fx
 
     def with_fixed_sizes(*inputs: Tensor) -> State:
         for part, sample in zip(inputs, example, strict=True):
             for size, known in zip(part.shape, sample.shape, strict=True):
-                if known != _TRACED_PATHS:
+                if known != paths:
                     int(size)
         return tuple(part.contiguous() for part in function(*inputs))
 
@@ -182,7 +193,7 @@ def _lift_constants(module: fx.GraphModule) -> list[Tensor]:
 
 
 def _compile(
-    step: fx.GraphModule, stride: int, parts: int, example: list[Tensor]
+    step: fx.GraphModule, stride: int, parts: int, example: list[Tensor], paths: int
 ) -> Callable[..., Sequence[Tensor]]:
     from torch import _inductor
 
@@ -192,7 +203,7 @@ def _compile(
             state = step(k + j, normals[j], *state, *constants)
         return state
 
-    graph = _trace(unrolled, example)
+    graph = _trace(unrolled, example, paths)
     inputs = [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
     compiled: Any = _inductor.compile(graph, inputs, options=_OPTIONS)
     return compiled

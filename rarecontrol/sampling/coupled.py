@@ -7,6 +7,7 @@ import numpy as np
 from torch import Generator, Tensor
 
 from rarecontrol.controls.base import Control, Draw, Proposal
+from rarecontrol.controls.opening import Opening
 from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
@@ -28,8 +29,11 @@ class OnFinerChain(Control):
     def proposal(self, step: Step) -> Proposal:
         return self.control.proposal(step)
 
-    def memory(self, paths: int, generator: Generator) -> State:
-        return self.control.memory(paths, generator)
+    def opening(self) -> Opening:
+        return self.control.opening()
+
+    def memory(self, paths: int, generator: Generator, start: Tensor | None) -> State:
+        return self.control.memory(paths, generator, start)
 
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         return self.control.draw(step, normal, state)

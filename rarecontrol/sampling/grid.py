@@ -16,7 +16,8 @@ from rarecontrol.instanton.grid import (
     simplest_scheme,
     with_horizon_grid,
 )
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, round_down
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import LONGEST_TRIAL, Arrivals, arrivals
@@ -69,12 +70,14 @@ def _pick(problem: StoppedProblem) -> tuple[float, str | None]:
     dt = min(grid.dt, found.duration / max(FEWEST_STEPS, _STEPS_A_RARITY * rarity))
     # The bridge between two steps knows no drift, so every scheme must resolve the level's own
     # rate. Splitting leaves an error of (rate · dt)²/6 in the action.
-    normal = value_and_gradient(problem.levels[0].height, found.cheapest.states[:-1])[1]
+    states = found.cheapest.states[:-1]
+    t = grid.indices(len(states)).to(states) * found.cheapest.problem.dt
+    normal = value_and_gradient(lambda x: problem.levels[0].height(x, t), states)[1]
     rate = found.rate(normal.nan_to_num(0, 0, 0) * problem.scales, problem.scales)
     if rate > 0:
         dt = min(dt, math.sqrt(6 * STEP_ERROR / (1 + rarity)) / rate)
     dt = round_down(dt) if not problem.horizon else span / min(grid_steps(span / dt), MOST_STEPS)
-    return dt, problem.scheme or simplest_scheme(grid, _points(found), dt)
+    return problem.aligned(dt), problem.scheme or simplest_scheme(grid, _points(found), dt)
 
 
 def _points(found: Arrivals) -> Points:

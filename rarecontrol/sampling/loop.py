@@ -84,7 +84,7 @@ def simulate(
     Only problems that stop early make the host wait for the device, once a block.
     """
     problem = control.problem
-    state = (*problem.start(paths), *control.memory(paths, noise.generator))
+    state = control.begin(paths, noise.generator).state
     ends = tuple(part.clone() for part in state)
     running = torch.arange(paths, device=problem.device)
     for first in range(0, problem.steps, BLOCK):

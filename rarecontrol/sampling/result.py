@@ -1,11 +1,13 @@
 """What an estimate reports."""
 
+import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rarecontrol.errors import InputError
+from rarecontrol.support.modules import ByValue
 
 if TYPE_CHECKING:
     from rarecontrol.controls.base import Control
@@ -74,6 +76,9 @@ class Result:
         stable: whether the step was stable along the sampled paths.
         rate: 1/A, for a mean time from `rc.solve`. Its relative error is `log_stderr` too.
         eyring_kramers: that law's estimate of a long mean time, where it applies.
+        sign: that of A, which only a payoff can make −1. All logs are then those of |A|.
+        cancels: whether A is so near 0, for a payoff of both signs, that its interval holds 0 or
+            nearly does.
     """
 
     log_value: float
@@ -102,11 +107,13 @@ class Result:
     checked: tuple[str, ...] = ()
     rate: float | None = None
     eyring_kramers: float | None = None
+    sign: int = 1
+    cancels: bool = False
 
     @property
     def value(self) -> float:
         """A itself, which may underflow or overflow where `log_value` does not."""
-        return _exp(self.log_value)
+        return self.sign * _exp(self.log_value)
 
     @property
     def Z(self) -> float:
@@ -128,8 +135,10 @@ class Result:
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """For A."""
-        low, high = self.log_interval(confidence)
-        return _exp(low), _exp(high)
+        if self.cancels:
+            return _around(self.value, abs(self.value) * self.log_stderr, confidence)
+        low, high = (self.sign * _exp(end) for end in self.log_interval(confidence))
+        return min(low, high), max(low, high)
 
     def Z_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         low, high = self.log_interval(confidence)
@@ -142,9 +151,9 @@ class Result:
 
     def __str__(self) -> str:
         lines = [
-            f"A = {_size(self.log_value, 6)} ± {100 * self.log_stderr:.2g}%, Z = {self.Z:.7g} ± "
-            f"{self.eps * self.log_stderr:.2g} (one standard error; {self.paths:,} paths, "
-            f"rel_error {self.rel_error:.3g})"
+            f"A = {self._minus}{_size(self.log_value, 6)} ± {100 * self.log_stderr:.2g}%, "
+            f"Z = {self.Z:.7g} ± {self.eps * self.log_stderr:.2g} (one standard error; "
+            f"{self.paths:,} paths, rel_error {self.rel_error:.3g})"
             if math.isfinite(self.log_value)
             else f"No estimate from {self.paths:,} paths",
             *([] if self.rate is None else [self._about_the_rate()]),
@@ -157,6 +166,25 @@ class Result:
             *([] if self.dt is None else [self._about_the_step()]),
         ]
         return "\n".join(lines + ([self.explanation] if self.explanation else []))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        value, *rest = map(html.escape, str(self).splitlines())
+        colour = "" if self.reliable else ' style="color: #c62828"'
+        lines = "".join(f"<div>{line}</div>" for line in rest)
+        return f"<div{colour}><div><b>{value}</b></div>{lines}</div>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"control": ByValue(self.control)}
+
+    def __copy__(self) -> "Result":
+        return replace(self)
+
+    @property
+    def _minus(self) -> str:
+        return "-" * (self.sign < 0)
 
     def _about_the_rate(self) -> str:
         rate = f"The rate 1/A is {_size(-self.log_value, 6)}."
@@ -178,7 +206,8 @@ class Result:
             )
         return (
             f"This is the value of {chain}. The step adds {error} to log A; the SDE's value is "
-            f"{_size(gap.extrapolated_log_value, 4)} ± {100 * gap.extrapolated_log_stderr:.2g}%."
+            f"{self._minus}{_size(gap.extrapolated_log_value, 4)} ± "
+            f"{100 * gap.extrapolated_log_stderr:.2g}%."
         )
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from rarecontrol.problems.base import Outcome
 
 _TAIL_KEPT = 2000
+# Where signs cancel, errors count against this share of the mean size if the mean is smaller.
+CANCELLED = 0.05
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Weights:
     mean: float = 0.0
     central: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Σ(w − mean)^p for p = 2, 3, 4
     largest: np.ndarray = field(default_factory=lambda: np.empty(0))  # log |w|, ascending
+    magnitude: float = 0.0  # the mean of |w|
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Weights":
@@ -48,6 +51,7 @@ class Weights:
                 float((squares**2).sum()),
             ),
             largest=np.sort(hits)[-_TAIL_KEPT:].copy(),
+            magnitude=float(np.abs(values).mean()),
         )
 
     def scaled(self, outcome: Outcome) -> np.ndarray:
@@ -80,18 +84,34 @@ class Weights:
             mean=mean,
             central=(second, third, fourth),
             largest=np.sort(np.concatenate([self.largest, other.largest]))[-_TAIL_KEPT:].copy(),
+            magnitude=sum(part.count * part.magnitude * factor for part, factor in parts) / count,
         )
 
     @property
     def log_mean(self) -> float:
-        return self.log_scale + math.log(self.mean) if self.mean > 0 else -math.inf
+        """Of its size."""
+        return self.log_scale + math.log(abs(self.mean)) if self.mean else -math.inf
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.mean < 0 else 1
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.mean), CANCELLED * self.magnitude)
+
+    @property
+    def log_stderr(self) -> float:
+        """The standard error of `log_mean`."""
+        error = self.rel_error / math.sqrt(max(self.count, 1))
+        return error * self.size / abs(self.mean) if self.mean else math.inf
 
     @property
     def rel_error(self) -> float:
         """√(ρ − 1): one path's standard deviation over the mean."""
-        if self.mean <= 0 or self.count < 2:
+        if not self.mean or self.count < 2:
             return math.inf
-        return math.sqrt(self.central[0] / (self.count - 1)) / self.mean
+        return math.sqrt(self.central[0] / (self.count - 1)) / self.size
 
     @property
     def log_rho(self) -> float:
@@ -102,15 +122,17 @@ class Weights:
         """By the delta method, from the first four moments."""
         if not math.isfinite(self.rel_error):
             return math.inf
-        m2, m3, m4 = (s / self.count / self.mean**p for p, s in enumerate(self.central, 2))
+        m2, m3, m4 = (
+            s / self.count / (self.sign * self.size) ** p for p, s in enumerate(self.central, 2)
+        )
         return math.sqrt(max(m4 - m2**2 - 4 * m2 * m3 + 4 * m2**3, 0.0) / self.count) / (1 + m2)
 
     @property
     def effective_paths(self) -> float:
-        """(Σw)²/Σw²."""
-        return (
-            self.count / (1 + self.central[0] / self.count / self.mean**2) if self.mean > 0 else 0.0
-        )
+        """(Σ|w|)²/Σw²."""
+        if not self.magnitude:
+            return 0.0
+        return self.count * self.magnitude**2 / (self.mean**2 + self.central[0] / self.count)
 
     @property
     def skewness(self) -> float:

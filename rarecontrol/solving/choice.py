@@ -34,7 +34,13 @@ from rarecontrol.solving.pilots import (
 )
 from rarecontrol.solving.splitter import Splitter
 from rarecontrol.solving.time_step import Budget, Ladder
-from rarecontrol.solving.verdict import EXTENSION, LEAST_EFFECTIVE_PATHS, doubts, judge
+from rarecontrol.solving.verdict import (
+    EXTENSION,
+    LEAST_EFFECTIVE_PATHS,
+    doubts,
+    judge,
+    tolerance_for,
+)
 from rarecontrol.splitting.witness import FAILURES
 from rarecontrol.support import ranks, seeds
 from rarecontrol.training.train import train
@@ -87,13 +93,18 @@ class Choice:
 
     def _against_evidence(self, result: Result) -> Result:
         pilots = [option.labelled(option.pilot) for option in self.options]
-        return against_evidence(result, [*pilots, *self.finals])
+        # With both signs, a run that misses mass can lie on either side.
+        runs = [run for run in (*pilots, *self.finals) if not self.problem.signed or run.reliable]
+        return against_evidence(result, [run for run in runs if not run.cancels])
 
     def _noting_shortfall(self, result: Result) -> Result:
-        if not result.reliable or result.log_stderr <= self.rtol:
+        if not result.reliable or result.cancels or result.log_stderr <= self._tolerance(result):
             return result
         short = f"The time budget ended at a relative standard error of {result.log_stderr:.2g}."
         return replace(result, notes=(*result.notes, short))
+
+    def _tolerance(self, result: Result) -> float:
+        return tolerance_for(self.problem, result, self.rtol)
 
     def _cheapest(self) -> Option | None:
         untried = [option for option in self.options if option.name not in self.tried]
@@ -135,7 +146,7 @@ class Choice:
                 self._pilot(
                     "optimal", optimal(problem, seconds=min(_GRID_SECONDS, self.budget / 8))
                 )
-        for scores in range(1, _MOST_SCORES + 1) if problem.is_probability else ():
+        for scores in range(1, _MOST_SCORES + 1) if problem.splits else ():
             yield _SCORE_SECONDS
             failed = scores == 1 or self.options[-1].name in self.tried
             if not failed or self.left() <= 0 or not self._pilot_splitting(scores):
@@ -204,7 +215,7 @@ class Choice:
         result = self._against_evidence(
             splitter.to_tolerance(self.problem, self.rtol, option.paths, seed, self.left(reserve=0))
         )
-        if self.problem.continuous or not result.reliable:
+        if self.problem.continuous or not result.reliable or result.cancels:
             return result
         rtol = max(self.rtol, continuum.ROUGH_RTOL)
         seconds = min(self.left(reserve=0), max(continuum.ROUGH_SECONDS, result.seconds))
@@ -246,7 +257,7 @@ class Choice:
         result = self._against_evidence(
             option.labelled(judge(control, weights, sampler.trail, spent))
         )
-        if not result.reliable:
+        if not result.reliable or result.cancels:
             return result
         return self._with_step_error(Ladder(control, result, sampler.trail, self.seed))
 
@@ -255,7 +266,7 @@ class Choice:
         if chain.continuous:
             # Few paths take nearly as long as a whole chunk, and would often need a second run.
             first = max(continuum.FIRST_PATHS, chunk_size(self.problem, ladder.control.cost))
-            return continuum.of_the_sde(ladder, self.rtol, Budget(seconds=left), first)
+            return continuum.of_the_sde(ladder, self._tolerance(chain), Budget(seconds=left), first)
 
         def shortfall(found: TimeStepError) -> float:
             fine = max(chain.log_stderr, self.rtol / 2) / 2

@@ -70,7 +70,7 @@ def from_two_chains(
     The step is halved while extrapolation clearly moves log A by more than `correction`.
     """
     fine = run(grid, paths, seed)
-    if not fine.reliable:
+    if not fine.reliable or fine.cancels:
         return replace(fine, continuous=False)
     few = max(2, round(_COARSE_SHARE * paths))
     coarse = run(grid.on_grid(2 * grid.dt, grid.scheme), few, seeds.derive(seed, "coarse"))
@@ -78,7 +78,9 @@ def from_two_chains(
     for halvings in range(_MOST_HALVINGS + 1):
         error = lever * (coarse.log_value - fine.log_value)
         noise = lever * math.hypot(coarse.log_stderr, fine.log_stderr)
-        settled = coarse.reliable and abs(error) <= correction + 2 * noise
+        settled = (
+            coarse.reliable and coarse.sign == fine.sign and abs(error) <= correction + 2 * noise
+        )
         if settled or not fine.reliable or halvings == _MOST_HALVINGS:
             break
         grid = grid.on_grid(grid.dt / 2, grid.scheme)
@@ -99,7 +101,7 @@ def from_two_chains(
 
 def gap(chain: Result, sde: Result, unknown: TimeStepError) -> TimeStepError:
     """The step's error, from a separate estimate of the SDE's own value."""
-    if not sde.reliable:
+    if not sde.reliable or sde.cancels or sde.sign != chain.sign:
         return unknown
     return replace(
         unknown,

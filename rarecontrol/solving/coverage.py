@@ -31,7 +31,7 @@ def check_coverage(control: Control, weights: Weights, reach: float | None = Non
     Probes around the routes come first, and splitting wherever they cannot settle the matter.
     """
     problem = control.problem
-    if weights.mean <= 0:
+    if not weights.mean:
         return Coverage()
     if problem.time_rate or (isinstance(control, Plain) and problem.is_probability):
         return Coverage(checked=("nothing else, since untilted paths miss no route",))
@@ -51,7 +51,7 @@ def check_coverage(control: Control, weights: Weights, reach: float | None = Non
 
 
 def _tolerated(weights: Weights) -> float:
-    return 0.5 * max(weights.rel_error / math.sqrt(weights.count), 1e-9)
+    return 0.5 * max(weights.log_stderr, 1e-9)
 
 
 def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights) -> Coverage:
@@ -80,10 +80,12 @@ def _check_by_splitting(control: Control, weights: Weights, reach: float) -> Cov
     except FAILURES as error:
         remedy = "Define the problem's functions for every state."
         return Coverage((f"{unchecked}: splitting failed ({summarize(error)}). {remedy}",))
+    # The witness shares out the mean of |w|.
     unseen = witness.by_family(witness.share * beyond(reach, witness.log_weight))
+    unseen = unseen * (weights.magnitude / abs(weights.mean))
     checked = (f"splitting ({witness.effective_families:.0f} effective families)",)
     if float(unseen.sort().values[:-LUCKY_PROBES].sum()) > _tolerated(weights):
-        remedy = "rc.solve" if control.problem.is_probability else "rc.train"
+        remedy = "rc.solve" if control.problem.splits else "rc.train"
         reason = (
             f"The run misses about {100 * float(unseen.sum()):.2g}% of the value, on paths that "
             f"splitting finds and the control does not take. Use {remedy}."

@@ -8,7 +8,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.problems.base import Problem, check_shared
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.sampling.sampler import Sampler, repays_compilation

@@ -20,15 +20,17 @@ _SCORE_SHARE = 0.4
 
 
 def defended(control: Control) -> Control:
-    """What draws a control's paths: pushes guard a tail, and a score any other probability."""
+    """What draws a control's paths: pushes guard an edge, and a score any other probability."""
     problem = control.problem
-    if not control.defensive or not problem.is_probability or exits_are_plain(problem):
+    if not control.defensive or not problem.splits or exits_are_plain(problem):
         return control
     if problem.constraint is not None:
         with suppress(InstantonError):
             guard = pushes(problem)
             shares = (_GUARD_SHARE * guard.log_shares.exp()).tolist()
             return Blend([control, *guard.parts], [1 - _GUARD_SHARE, *shares])
+    if not problem.is_probability:
+        return control
     # The verdict reports a witness that fails.
     with suppress(*FAILURES):
         if _is_exposed(control) and (steering := learn_steering(problem)) is not None:

@@ -10,7 +10,8 @@ from torch import Tensor
 from rarecontrol.analysis.sva import sva
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.grid import bind
 from rarecontrol.solving.estimate import estimate
 from rarecontrol.support import checks

@@ -29,6 +29,9 @@ _MARGIN = 0.8
 _HEADROOM = 12
 # Extrapolating to dt = 0 multiplies the cost of sampling by about this.
 _EXTRAPOLATION_COST = 5.0
+# Chains that are read at the horizon alone differ little, so a long run needs few coupled paths
+# beyond a first chunk on each of three grids.
+_LONG_RUN_COST, _FIRST_COUPLED_PATHS = 1.5, 7 * 8192
 # Extrapolating from two independent chains multiplies the particles by about this.
 _TWO_CHAINS = 2.0
 # A pilot of splitting says nothing with fewer effective families.
@@ -54,8 +57,12 @@ class Option:
 
     @property
     def seconds(self) -> float:
-        coupled = self.pilot.continuous and self.splitter is None
-        return self.paths * self.seconds_a_path * (_EXTRAPOLATION_COST if coupled else 1)
+        paths = self.paths
+        if self.pilot.continuous and self.splitter is None:
+            paths *= _EXTRAPOLATION_COST
+            if not self.control.problem.watches_path:
+                paths = min(paths, _LONG_RUN_COST * self.paths + _FIRST_COUPLED_PATHS)
+        return paths * self.seconds_a_path
 
     @property
     def condemns_step(self) -> bool:

@@ -53,11 +53,13 @@ def beyond(reach: float, log_weights: Tensor) -> Tensor:
     return -(reach - log_weights).clamp(max=0).expm1()
 
 
-def _log_weights(control: Control, states: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
+def _log_weights(
+    control: Control, states: Tensor, drive: Tensor, start: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Along given paths: the control's log-ratio, and the running reward over ε."""
     problem, k = control.problem, control.problem.indices(len(drive))
     reward = states.new_zeros(states.shape[1])
-    sums = reward[:, None]
+    sums = reward[:, None] if start is None else control.start_log_ratios(start)
     for rows in zip(*(part.split(_STEPS_AT_ONCE) for part in (k, states[:-1], drive)), strict=True):
         step = problem.step(*rows[:2])
         sums = sums + control.log_ratios(step, rows[2]).sum(0)
@@ -75,8 +77,8 @@ def _probe(control: Control) -> tuple[list[tuple[Route, list[tuple[Tensor, Tenso
     count = int(min(max(count, _FEWEST_PROBES), _MOST_PROBES))
 
     def scatter(route: Route) -> tuple[Tensor, Tensor]:
-        states, drive, own_ratio = route.scatter(problem, count)
-        log_ratio, reward = _log_weights(control, states, drive)
+        states, drive, start, own_ratio = route.scatter(problem, count)
+        log_ratio, reward = _log_weights(control, states, drive, start)
         payoff = reward + problem.log_payoff((states[-1],))
         return payoff + log_ratio, payoff + own_ratio
 

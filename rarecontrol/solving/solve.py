@@ -7,11 +7,14 @@ from dataclasses import replace
 from typing import cast
 
 from rarecontrol.errors import BlowUpError, RareControlError
-from rarecontrol.problems.base import Problem, check_shared
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
+from rarecontrol.solving.burn_in import with_long_burn_in
 from rarecontrol.solving.choice import Choice
 from rarecontrol.solving.long_time.mean_time import mean_time
 from rarecontrol.support import checks, ranks
@@ -36,7 +39,7 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     check_shared(problem)
     rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
     seed, started = checks.count("seed", seed, least=0), time.monotonic()
-    chain = _solve(problem, rtol, seed, seconds)
+    chain = _with_advice(problem, _solve(problem, rtol, seed, seconds))
     if problem.time_rate:
         chain = replace(chain, rate=math.exp(min(-chain.log_value, 709)))
     found = chain.time_step
@@ -56,10 +59,30 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     return continuum.beside_the_sde(chain, found)
 
 
+def _with_advice(problem: Problem, result: Result) -> Result:
+    opaque = opaque_functions(problem)
+    if not opaque:
+        return result
+    batched = all(part.opaque and part.opaque.is_batched for part in opaque)
+    advice = (
+        f"Autograd cannot follow {' and '.join(part.name for part in opaque)}. A torch function "
+        "would gain exact derivatives, instanton controls in any dimension, and the compiled "
+        "sampler, which is about ten times as fast on long runs."
+    )
+    singly = "" if batched else " Taking one state at a time costs about a hundredfold besides."
+    return replace(result, explanation=f"{result.explanation} {advice}{singly}")
+
+
 def _solve(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
     if problem.time_rate:
-        return mean_time(cast(StoppedProblem, problem), rtol, seed, seconds, _by_paths)
-    return _by_paths(problem, rtol, seed, seconds)
+        return mean_time(cast(StoppedProblem, problem), rtol, seed, seconds, _burnt_in)
+    return _burnt_in(problem, rtol, seed, seconds)
+
+
+def _burnt_in(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+    if not problem.sde.burn_in:
+        return _by_paths(problem, rtol, seed, seconds)
+    return with_long_burn_in(problem, rtol, seed, seconds, _by_paths)
 
 
 def _by_paths(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:

@@ -1,6 +1,5 @@
 """The entry point for splitting."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,15 +7,15 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.errors import InputError
-from rarecontrol.problems.base import Problem, check_shared
-from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.functions import takes_time
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.solving.splitter import Population, Splitter
 from rarecontrol.splitting.families import Pace
 from rarecontrol.splitting.learning import learn_score
-from rarecontrol.splitting.score import Coordinate
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 
@@ -48,22 +47,14 @@ def split(
         raise InputError("Splitting does not estimate mean times. Use rc.solve.")
     if isinstance(score, Control):
         return _resample(problem, score, paths, seed, compile)
-    if not problem.is_probability:
+    if not problem.splits:
         raise InputError(
             f"A {type(problem).__name__} is no probability, so splitting needs a potential for its "
             "score, such as rc.g2(problem) or rc.train(problem)."
         )
-    learned = learn_score(problem, None if score is None else _coordinate(problem, score))
+    coordinate = None if score is None else problem.wrap("score", score, takes_time(score))
+    learned = learn_score(problem, coordinate)
     return Splitter(learned).of_size(problem, paths, seed, compile)
-
-
-def _coordinate(problem: Problem, score: Callable[..., Tensor]) -> Coordinate:
-    try:
-        inspect.signature(score).bind(None)
-        timed = False
-    except (TypeError, ValueError):
-        timed = True
-    return UserFunction("score", score, problem.sde.x0, (), timed, differentiable=False)
 
 
 def _resample(

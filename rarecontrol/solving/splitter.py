@@ -12,7 +12,7 @@ from rarecontrol.problems.stability import instability
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
 from rarecontrol.solving.coverage import check_coverage
-from rarecontrol.solving.verdict import EXTENSION, family_doubts, report
+from rarecontrol.solving.verdict import EXTENSION, family_doubts, report, tolerance_for
 from rarecontrol.splitting.families import Families, Pace, draw_families, expected_pace
 from rarecontrol.splitting.grid import cheapest_grid, with_step
 from rarecontrol.splitting.learning import Learned
@@ -138,7 +138,8 @@ class Splitter:
             result = self._answer(problem, run, math.ceil(paths), seed, rtol)
             finest = populations[problem.continuous, result.dt]
             growth = min(max(1.2 * (result.log_stderr / rtol) ** 2, _LEAST_GROWTH), _MOST_GROWTH)
-            if not result.reliable or result.log_stderr <= rtol or affordable(finest) < growth - 1:
+            enough = result.log_stderr <= tolerance_for(problem, result, rtol)
+            if not result.reliable or enough or affordable(finest) < growth - 1:
                 break
             paths = growth * finest.count
         ours = [each for (sde, _), each in populations.items() if sde == problem.continuous]
@@ -168,7 +169,8 @@ class Splitter:
         dt = self.learned.dt
         if self.steering is not None:
             dt = min(dt, max(dt / _FINER_IF_STEERED, self.learned.longest / _FEW_STEPS))
-        return with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
+        grid = with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
+        return grid.on_grid(problem.aligned(grid.dt), grid.scheme)
 
     def _pace(self, population: Population, paths: int) -> Pace:
         problem, earlier = population.control.problem, self.populations.values()

@@ -112,7 +112,9 @@ class Ladder:
         sums, result = self.sums, self.result
         if any(weights.cut_off for weights in sums.weights):
             return _Reading(TimeStepError.unknown("paths were cut off"), starved=True)
-        effective = min(weights.effective_paths for weights in sums.weights)
+        effective = min(w.count / (1 + w.count * w.log_stderr**2) for w in sums.weights)
+        if any(weights.sign != result.sign for weights in sums.weights):
+            return _Reading(TimeStepError.unknown("the finer chains change its sign"), starved=True)
         if effective < _FEWEST_EFFECTIVE_PATHS:
             reason = "the finer chains differ so much that the control does not serve them"
             return _Reading(TimeStepError.unknown(reason), starved=True)

@@ -14,7 +14,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.result import Result
-from rarecontrol.sampling.weights import Weights
+from rarecontrol.sampling.weights import CANCELLED, Weights
 from rarecontrol.solving.coverage import Coverage, check_coverage
 
 LEAST_EFFECTIVE_PATHS = 100
@@ -30,6 +30,8 @@ _HEAVY_IF_HIDDEN = 0.3, 0.05
 _HEAVY_FAMILIES = 0.5, 0.13
 # A good control's run that its weights put in doubt may grow by this factor.
 EXTENSION = 4
+# Beyond this relative error, a mean of both signs has no log to extrapolate.
+_CANCELS = 0.15
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
 _ROUNDING = 1e-13
 
@@ -44,7 +46,7 @@ def doubts(control: Control, weights: Weights) -> list[str]:
         )
     if weights.hits == 0:
         return [*reasons, "No path hit the event, so its size is unknown. Use a control."]
-    if weights.mean <= 0:
+    if not weights.mean or (weights.mean < 0 and not control.problem.signed):
         return [*reasons, "The sample mean is not positive. Draw more paths."]
     if weights.effective_paths < LEAST_EFFECTIVE_PATHS:
         reasons.append(
@@ -124,6 +126,21 @@ def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> 
     return report(problem, weights, seconds, reasons, coverage.checked, stable=not unstable)
 
 
+def tolerance_for(problem: Problem, result: Result, rtol: float) -> float:
+    """On `log_stderr`. Where signs cancel it is as much wider as `rel_error` is held down."""
+    if not problem.signed or not 0.9 / CANCELLED < result.rel_error < math.inf:
+        return rtol
+    return rtol * max(1.0, result.log_stderr * math.sqrt(result.paths) / result.rel_error)
+
+
+def _about_cancelling(weights: Weights) -> str:
+    share = weights.log_stderr * abs(weights.mean) / weights.magnitude
+    return (
+        "The payoff's two signs cancel, so A can hardly be told from 0. Its standard error is "
+        f"{100 * share:.2g}% of the mean of |payoff|; see `interval()`."
+    )
+
+
 def report(
     problem: Problem,
     weights: Weights,
@@ -134,19 +151,20 @@ def report(
 ) -> Result:
     """The figures of a chain's result, under a verdict that has been reached."""
     log_value = weights.log_mean
-    stderr = weights.rel_error / math.sqrt(weights.count)
-    if weights.hits == weights.count and problem.is_probability:
+    stderr = weights.log_stderr
+    if weights.hits == weights.count and problem.splits:
         # No path missed, but one in about this many could.
         stderr = max(stderr, 1.5 / weights.count)
     if weights.cut_off:
         stderr = math.inf  # nothing bounds what those paths would have added
+    cancels = problem.signed and weights.magnitude > abs(weights.mean) and stderr > _CANCELS
     return Result(
         log_value=log_value,
         log_stderr=max(stderr, _ROUNDING * (10 + abs(log_value))),
         rel_error=weights.rel_error,
         reliable=not reasons,
         reasons=reasons,
-        notes=(),
+        notes=(_about_cancelling(weights),) if cancels and not reasons else (),
         checked=checked,
         eps=problem.eps,
         paths=weights.count,
@@ -159,6 +177,8 @@ def report(
         certainty_equivalent=problem.certainty_equivalent(log_value),
         dt=problem.dt,
         scheme=problem.scheme,
-        continuous=problem.continuous,
+        continuous=problem.continuous and not cancels,
+        sign=weights.sign,
+        cancels=cancels,
         stable=stable,
     )

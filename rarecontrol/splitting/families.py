@@ -19,7 +19,14 @@ from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import LONG_WAIT, LingeringError, explaining_blow_ups, work
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.splitting.particles import Generation, Promise, Release, branch, log_sums
+from rarecontrol.splitting.particles import (
+    Generation,
+    Promise,
+    Release,
+    branch,
+    log_sums,
+    opening_for,
+)
 from rarecontrol.support import ranks
 from rarecontrol.support.threads import one_thread_an_operation
 
@@ -48,7 +55,7 @@ class Families:
     @property
     def log_stderr(self) -> float:
         """Families are uncorrelated, so both give the variance without bias. This is the larger."""
-        return max(w.rel_error / math.sqrt(w.count) for w in (self.ancestors, self.batches))
+        return max(self.ancestors.log_stderr, self.batches.log_stderr)
 
 
 class Pace(NamedTuple):
@@ -72,6 +79,7 @@ def draw_families(
 ) -> tuple[Families, Points, bool]:
     """Also some of the states that were visited, and whether particles lingered."""
     problem, trail = control.problem, Trail(control.problem)
+    opening = opening_for(control, promise)
     narrow = chunk_size(problem, control.cost)
     chunks = max(math.ceil(paths / (_WIDER * narrow)), 2 if paths > 2 * narrow else 1)
     batches = math.ceil(min(max(paths / _BATCH, _FEWEST_BATCHES), _MOST_BATCHES) / chunks)
@@ -88,17 +96,15 @@ def draw_families(
         outcome = branch(
             control,
             promise,
-            chunk.paths,
+            control.begin(chunk.paths, noise.generator, opening).state,
             count,
             noise,
             on_generation,
             kernel=kernel,
             release=release,
         )
-        batch = torch.arange(chunk.paths, device=problem.device) % count
-        means = log_sums(outcome.log_size, batch, count) - batch.bincount().double().log()
         tallies = tuple(Weights.of(Outcome(tally)) for tally in outcome.log_tallies)
-        return Families(Weights.of(outcome), Weights.of(Outcome(means)), tallies)
+        return Families(Weights.of(outcome), Weights.of(_batch_means(outcome, count)), tallies)
 
     def total(lingers: bool) -> tuple[Families, Points, bool]:
         allowed = pace.compile is not False
@@ -119,6 +125,17 @@ def draw_families(
     except LingeringError:
         trail = Trail(problem)
         return total(lingers=True)
+
+
+def _batch_means(outcome: Outcome, count: int) -> Outcome:
+    batch = torch.arange(len(outcome.log_size), device=outcome.log_size.device) % count
+    sizes = log_sums(outcome.log_size, batch, count)
+    means = sizes - batch.bincount().double().log()
+    if outcome.sign is None:
+        return Outcome(means)
+    shares = outcome.sign * (outcome.log_size - sizes[batch]).exp().nan_to_num(0)
+    net = torch.zeros_like(sizes).index_add_(0, batch, shares)
+    return Outcome(means + net.abs().log(), net.sign())
 
 
 @one_thread_an_operation()

@@ -22,7 +22,7 @@ from rarecontrol.sampling.compiled import compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import cheapest_grid, resolving_step
-from rarecontrol.splitting.particles import LONG_STAGE, Generation, Promise, branch
+from rarecontrol.splitting.particles import LONG_STAGE, Generation, Promise, branch, opening_for
 from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
@@ -30,7 +30,8 @@ from rarecontrol.support import seeds
 from rarecontrol.support.threads import one_thread_an_operation
 
 _PARTICLES, _LONGEST_PILOT = 2048, 2000
-# A log probability is at most 0. Guesses far above that would feed on each other without bound.
+# A log probability is at most 0, and a payoff is read in its usual size. Guesses far above that
+# would feed on each other without bound.
 _HIGHEST_GUESS = 30.0
 # Plain paths are cheap, and must show the minor routes too.
 _MORE_IF_PLAIN = 3
@@ -88,16 +89,12 @@ class _Stage(NamedTuple):
         return max(-self.weights.log_mean, 0.0)
 
     @property
-    def steps(self) -> int:
-        return self.tree.steps
-
-    @property
     def is_dear(self) -> bool:
-        return self.steps > 1.5 * LONG_STAGE
+        return self.tree.steps > 1.5 * LONG_STAGE
 
     @property
     def duration(self) -> float:
-        return self.steps * self.tree.problem.dt
+        return self.tree.steps * self.tree.problem.dt
 
     @property
     def longest_step(self) -> float:
@@ -136,6 +133,10 @@ def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learne
     hot = _hot_stage(problem, seed)
     if not hot.weights.hits or (hot.eps == problem.eps and hot.common):
         return _conclude(problem, None, hot, [hot])
+    # Only a payoff without units has a log that falls as 1/ε.
+    usual = hot.weights.log_mean - math.log(hot.weights.hits / hot.weights.count)
+    if (unitless := problem.in_units_of(usual)) is not problem:
+        problem, hot = unitless, _explore(unitless.heated(hot.eps), hot.tree.problem.dt, None, seed)
     shrinkages = _SHRINKAGES[problem.sde.dimension > FEW_DIMENSIONS]
     tried = []
     for shrinkage in shrinkages if coordinate is None else (0.0,):
@@ -162,8 +163,8 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
             eps, hotter = max(_cooled(stage, hotter), problem.eps), stage
         dt = resolving_step(problem, *stage.tree.visited())
         dt = max(_following(dt, stage, eps > problem.eps), min(dt, stage.duration / LONG_STAGE))
-        explore = partial(_explore, problem.with_eps(eps), dt, score, seeds.derive(seed, number))
-        steps += stage.steps
+        explore = partial(_explore, problem.heated(eps), dt, score, seeds.derive(seed, number))
+        steps += stage.tree.steps
         fast = stage.is_dear and steps > _STEPS_TO_COMPILE and not problem.horizon
         stage = explore(steered=True, fast=fast)
         if stage.weights.effective_paths < _WELL_STEERED:
@@ -197,7 +198,7 @@ def _hot_stage(problem: Problem, seed: int) -> _Stage:
     eps, dt = problem.remember(f"heat at {problem.eps}", search)
     if searched and not seed:
         return searched[0]
-    return _explore(problem.with_eps(eps), dt, None, seed)
+    return _explore(problem.heated(eps), dt, None, seed)
 
 
 def _heat(problem: Problem, seed: int) -> _Stage:
@@ -208,12 +209,12 @@ def _heat(problem: Problem, seed: int) -> _Stage:
         if best.common or (best.weights.hits and stage.eps >= best.eps * _HEATING**_PATIENCE):
             break
         dt = resolving_step(problem, *stage.tree.visited())
-        stage = _explore(problem.with_eps(_HEATING * stage.eps), dt, None, seed)
+        stage = _explore(problem.heated(_HEATING * stage.eps), dt, None, seed)
         best = max(best, stage, key=lambda s: s.weights.effective_paths)
     for _ in range(_MOST_REPEATS):
         if not best.weights.hits or best.tree.problem.dt < 2 * best.longest_step:
             break
-        best = _explore(problem.with_eps(best.eps), best.longest_step, None, seed)
+        best = _explore(problem.heated(best.eps), best.longest_step, None, seed)
     return best
 
 
@@ -235,7 +236,7 @@ def _following(dt: float, stage: _Stage, rough: bool) -> float:
 def _fit(score: Score, stage: _Stage, seed: int) -> None:
     def guess(t: Tensor, position: Tensor) -> Tensor:
         log_promise = score(t, position) / stage.eps
-        return log_promise.clamp(max=_HIGHEST_GUESS if score.problem.is_probability else math.inf)
+        return log_promise.clamp(max=_HIGHEST_GUESS if score.problem.splits else math.inf)
 
     # What a tree pays rests on guesses, so each sweep carries news further back.
     for sweep in range(_SWEEPS):
@@ -255,8 +256,10 @@ def _explore(
     noise, paths = Noise(problem, seeds.derive(seed, "score")), pilot_size(problem)
     paths *= _MORE_IF_PLAIN if score is None else 1
     promise = _no_promise if score is None else score.promise(problem)
-    tree = Tree(problem, promise, paths)
     control = steered_by(score, problem) if steered else Plain(problem)
+    opening = None if score is None else opening_for(control, promise)
+    state = control.begin(paths, noise.generator, opening).state
+    tree = Tree(problem, promise, state)
 
     def futile(generation: Generation) -> bool:
         if generation.k <= LONG_STAGE or not problem.is_probability:
@@ -265,7 +268,7 @@ def _explore(
 
     kernel = compile_kernel(control, torch.float32, blocks=False) if fast else None
     outcome = branch(
-        control, promise, paths, 1, noise, tree.add, kernel=kernel, exploring=True, until=futile
+        control, promise, state, 1, noise, tree.add, kernel=kernel, exploring=True, until=futile
     )
     return _Stage(Weights.of(outcome), tree)
 

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.fitted_opening import fit_opening
+from rarecontrol.controls.opening import Opening
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Outcome, Problem, State
@@ -65,7 +67,7 @@ class Release(NamedTuple):
 def branch(
     control: Control,
     promise: Promise,
-    paths: int,
+    state: State,
     batches: int,
     noise: Noise,
     on_generation: Callable[[Generation], None],
@@ -76,15 +78,19 @@ def branch(
     exploring: bool = False,
     until: Callable[[Generation], bool] = lambda generation: False,
 ) -> Outcome:
-    """What each starting particle's descendants earn. Number i belongs to batch i % `batches`.
+    """What each starting particle's descendants earn, from their `state`.
 
+    Number i belongs to batch i % `batches`.
     Its `length` is the time that was simulated for each. A run that is `exploring` estimates
     nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
     Only such a run may be ended by `until`.
     """
     problem = control.problem
-    state, ancestor = problem.start(paths), torch.arange(paths, device=problem.device)
-    log_worth = promise(0, state[0])
+    paths = len(state[0])
+    ancestor, log_worth = (
+        torch.arange(paths, device=problem.device),
+        state[1] + promise(0, state[0]),
+    )
     ledger = _Ledger(state[1], batches)
     k, stride, particle_steps = 0, 1, 0
     steered = not isinstance(control, Plain)
@@ -135,7 +141,16 @@ def branch(
         if release is not None and k > release.k and (log_worth - state[1]).median() > COMMON:
             control, kernel, release = Plain(problem), release.kernel, None
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
-    return Outcome(ledger.by_ancestor, None, length, ledger.cut_off, tuple(ledger.tallies))
+    log_size, sign = (ledger.by_ancestor, None) if exploring else ledger.net()
+    return Outcome(log_size, sign, length, ledger.cut_off, tuple(ledger.tallies))
+
+
+def opening_for(control: Control, promise: Promise) -> Opening | None:
+    """Particles that nothing steers still begin where their promise is."""
+    problem = control.problem
+    if problem.sde.law is None or not isinstance(control, Plain):
+        return None
+    return fit_opening(problem, lambda x: problem.known_promise(x, promise(0, x)))
 
 
 def _shelter(log_worth: Tensor, log_promise: Tensor, batch: Tensor, batches: int) -> Tensor:
@@ -189,9 +204,17 @@ class _Ledger:
 
     def __init__(self, like: Tensor, batches: int) -> None:
         self.by_ancestor = torch.full_like(like, -math.inf)
+        self.negative: Tensor | None = None  # the part of that which has a minus sign
         self.by_batch = like.new_full((batches,), -math.inf)
         self.cut_off = torch.zeros_like(like, dtype=torch.bool)
         self.tallies: list[Tensor] = []
+
+    def net(self) -> tuple[Tensor, Tensor | None]:
+        """The log of each ancestor's size, and its sign."""
+        if self.negative is None:
+            return self.by_ancestor, None
+        share = 1 - 2 * (self.negative - self.by_ancestor).exp().nan_to_num(0)
+        return self.by_ancestor + share.abs().log(), share.sign()
 
     def enter(self, ancestor: Tensor, outcome: Outcome) -> None:
         batches = len(self.by_batch)
@@ -204,6 +227,10 @@ class _Ledger:
             sums[families] = sums[families].logaddexp(log_sums(log_sizes, family, len(families)))
 
         credit(self.by_ancestor, outcome.log_size)
+        if outcome.sign is not None:
+            if self.negative is None:
+                self.negative = torch.full_like(self.by_ancestor, -math.inf)
+            credit(self.negative, outcome.log_size.where(outcome.sign < 0, -math.inf))
         self.tallies = self.tallies or [
             torch.full_like(self.by_ancestor, -math.inf) for _ in outcome.log_tallies
         ]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.structure import clock_span
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.support import seeds
 from rarecontrol.support.soap import Soap
@@ -56,7 +57,7 @@ class Score(nn.Module):
         super().__init__()
         self.__dict__.update(problem=problem, coordinate=coordinate)
         self.offset, self.size, self.shrinkage = offset, 1.0, shrinkage
-        self.scales = problem.scales
+        self.scales, self.span = problem.scales, clock_span(problem)
         self.knots: Tensor | None = None
         t, position = self._readable(t, position)
         if coordinate is not None:
@@ -126,7 +127,7 @@ class Score(nn.Module):
 
     def _readings(self, t: Tensor, position: Tensor) -> Tensor:
         if self.coordinate is None:
-            return self.problem.heights(position)
+            return self.problem.heights(position, t)
         value = self.coordinate(t, position)[:, None]
         if self.knots is None:
             return value
@@ -165,6 +166,9 @@ class Score(nn.Module):
         if self.problem.horizon:
             left = (1 + _SOONEST - t / self.problem.horizon).expand(position.shape[:1])[:, None]
             columns += [left, left.log(), (readings * left.rsqrt()).asinh()]
+        if self.span is not None:
+            since = ((t - self.problem.sde.burn_in) / self.span).expand(position.shape[:1])[:, None]
+            columns += [since.asinh(), (_SOONEST - since.clamp(max=0)).log()]
         return torch.cat(columns, -1)
 
     def _standard(self, features: Tensor) -> Tensor:

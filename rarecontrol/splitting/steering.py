@@ -21,7 +21,7 @@ class Steering(Potential):
     """exp(g/ε) is the mean of the scores' promises, so a route that one of them knows is taken."""
 
     kind = "score"
-    on_grid = False
+    on_grid, calibrated = False, True
 
     def __init__(self, problem: Problem, scores: Sequence[Score]) -> None:
         super().__init__(problem)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.base import Problem
+from rarecontrol.problems.base import Problem, State
 from rarecontrol.splitting.particles import (
     COMMON,
     LARGE_GAIN,
@@ -41,14 +41,13 @@ class _Node(NamedTuple):
 
 
 class Tree:
-    def __init__(self, problem: Problem, promise: Promise, paths: int) -> None:
+    def __init__(self, problem: Problem, promise: Promise, state: State) -> None:
         self.problem = problem
         self.nodes: list[_Node] = []
         # The start is a node too, so that a run of one step has something to teach.
-        state = problem.start(paths)
         one = torch.ones_like(state[1], dtype=torch.long)
         worth = state[1] + promise(0, state[0])
-        self.add(Generation(0, state, one.bool(), worth, one, state[1]))
+        self.add(Generation(0, state, one.bool(), worth, one, torch.zeros_like(worth)))
 
     def add(self, generation: Generation) -> None:
         k, (x, log_weight, *_), alive, *rest = generation

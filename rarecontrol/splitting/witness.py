@@ -68,11 +68,14 @@ def _follow(control: Control, score_number: int) -> Testimony:
     steps = max(_FEW_STEPS, int(_MEAN_LIVES * learned.mean / control.problem.dt))
     problem, few = control.problem, pilot_size(control.problem)
     paths = int(min(max(_FAMILIES * learned.steered_variance, few / 2), _MOST_PILOTS * few))
-    log_ratio = problem.sde.x0.new_zeros(paths, 1)
-    log_own = problem.sde.x0.new_zeros(paths)  # the part of a weight that is not the payoff
+    noise = Noise(problem, seeds.derive(0, "witness"))
+    own, promise = steered_by(learned.score, problem), learned.promise(problem)
+    state, start = own.begin(paths, noise.generator)
+    log_ratio = state[1].new_zeros(paths, 1) if start is None else control.start_log_ratios(start)
+    log_own = state[1]  # the part of a weight that is not the payoff
     ancestor = torch.arange(paths, device=problem.device)
     arrivals: list[tuple[Tensor, Tensor, Tensor]] = []
-    lingering: list[tuple[Tensor, Tensor, Tensor]] = []
+    promised = state[1]  # to each particle that is left
 
     def weigh(move: Transition) -> None:
         nonlocal log_ratio, log_own
@@ -85,25 +88,22 @@ def _follow(control: Control, score_number: int) -> Testimony:
         return ancestor[rows], (log_own + log_payoff)[rows], log_weight
 
     def inherit(generation: Generation) -> None:
-        nonlocal log_ratio, log_own, ancestor
+        nonlocal log_ratio, log_own, ancestor, promised
         log_payoff = generation.log_worth - log_own  # or the promise, of one that is alive
         arrivals.append(evidence(~generation.alive & (log_payoff > -math.inf), log_payoff))
         rows = torch.repeat_interleave(generation.copies)
         log_own = (log_own + generation.log_factor)[rows]
-        log_ratio, ancestor, log_payoff = log_ratio[rows], ancestor[rows], log_payoff[rows]
-        if problem.is_probability and not problem.horizon:
-            lingering[:] = [evidence(log_payoff > COMMON, log_payoff.clamp(max=0))]
+        log_ratio, ancestor, promised = log_ratio[rows], ancestor[rows], log_payoff[rows]
 
     def is_over(generation: Generation) -> bool:
         return not problem.horizon and generation.k >= min(steps, problem.steps - 1)
 
-    noise = Noise(problem, seeds.derive(0, "witness"))
-    own, promise = steered_by(learned.score, problem), learned.promise(problem)
-    branch(own, promise, paths, 1, noise, inherit, observer=weigh, exploring=True, until=is_over)
-    parts = zip(*arrivals, *lingering, strict=True)
-    families, log_worth, log_weight = (torch.cat(part) for part in parts)
+    branch(own, promise, state, 1, noise, inherit, observer=weigh, exploring=True, until=is_over)
+    lingers = (promised > COMMON) & (problem.is_probability and not problem.horizon)
+    waiting = evidence(lingers, promised.clamp(max=0))
+    families, log_worth, log_weight = map(torch.cat, zip(*arrivals, waiting, strict=True))
     log_value = float(log_worth.logsumexp(0)) - math.log(paths)
     # A control that is undefined on a path does not cover it.
     log_weight = log_weight.nan_to_num(math.inf, math.inf)
-    arrived = torch.arange(len(families), device=problem.device) < sum(len(a[0]) for a in arrivals)
+    arrived = torch.arange(len(families), device=problem.device) < len(families) - len(waiting[0])
     return Testimony(log_value, families, log_worth.softmax(0), log_weight, arrived)

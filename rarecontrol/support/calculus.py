@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.support.memory import one_call
+from rarecontrol.support.threads import safe_after_fork
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -18,7 +19,7 @@ def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with torch.inference_mode(False), torch.no_grad(), one_call():
+        with torch.inference_mode(False), torch.no_grad(), one_call(), safe_after_fork():
             return function(*args, **kwargs)
 
     return wrapped

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from rarecontrol.errors import InputError
 
+# Of a step. One that is the difference of two float32 times has lost three more digits.
+_ROUNDING, _SINGLE_ROUNDING = 1e-9, 2e-5
+
 
 def number(name: str, value: Any) -> float:
     try:
@@ -92,11 +95,14 @@ def time_step(dt: object) -> float:
         raise InputError(f"{error} Or leave it out, or null in YAML, for the SDE itself.") from None
 
 
-def whole_steps(horizon: float, dt: float) -> int:
+def whole_steps(horizon: float, dt: float) -> tuple[int, float]:
+    """Their number and length. A dt or a horizon that was computed in float32 fits to rounding."""
     steps = round(horizon / dt)
-    if steps < 1 or abs(steps * dt - horizon) > 1e-9 * horizon:
+    miss = abs(steps * dt - horizon) / horizon
+    single = any(float(torch.tensor(v, dtype=torch.float32)) == v for v in (dt, horizon))
+    if steps < 1 or miss > (_SINGLE_ROUNDING if single else _ROUNDING) or miss * steps > 0.1:
         raise InputError(
             f"dt = {dt:g} does not divide T = {horizon:g}. Choose dt = T/n for a whole n, "
             f"such as dt = {horizon / max(steps, 1):.12g}."
         )
-    return steps
+    return steps, dt if miss <= _ROUNDING else horizon / steps

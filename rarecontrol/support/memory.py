@@ -15,6 +15,10 @@ class Memory(dict[Hashable, Any]):
         result: Remembered = self[key]
         return result
 
+    def __reduce__(self) -> tuple[type["Memory"], tuple[()]]:
+        """A pickle or a deep copy starts empty."""
+        return Memory, ()
+
 
 _this_call: ContextVar[Memory | None] = ContextVar("this call", default=None)
 

@@ -1,9 +1,12 @@
 """Control over torch's own threads."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
+
+_HOME_PROCESS = os.getpid()
 
 
 @contextmanager
@@ -16,3 +19,8 @@ def one_thread_an_operation() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def safe_after_fork() -> AbstractContextManager[None]:
+    """OpenMP's threads do not survive a fork, and the child would wait for them for ever."""
+    return nullcontext() if os.getpid() == _HOME_PROCESS else one_thread_an_operation()

@@ -10,6 +10,7 @@ import torch
 from rarecontrol.controls.base import Potential, pack, unpack
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.opened import opened
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
 from rarecontrol.instanton.starts import action, action_unit, pushes, trial_drives
@@ -95,14 +96,15 @@ def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:
         else:
             least = found[0].value - _NEAR * problem.eps
             near = [path for path in found if path.value > least][:_MOST_INSTANTONS]
-            cost = max(float(action(problem, path.drive)) for path in near)
+            cost = max(path.action for path in near)
             return Difficulty(problem, max(cost, problem.eps), duration, near)
-    objective = Objective(problem, problem.final_value)
+    chain = opened(problem)
+    objective = Objective(chain, chain.final_value)
     if absolute_units:
         drives = pushes(objective, torch.logspace(-4, 4, 9))
     else:
-        drives = trial_drives(objective, action_unit(problem), sizes=9)
-    best = objective.value(*roll_out(problem, drives)).argmax()
+        drives = trial_drives(objective, action_unit(chain), sizes=9)
+    best = objective.value(*roll_out(chain, drives)).argmax()
     cost = float(action(problem, drives[:, best]))
     return Difficulty(problem, max(cost, problem.eps), duration, [])
 

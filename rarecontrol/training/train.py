@@ -9,10 +9,12 @@ from torch import nn
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, RareControlWarning
-from rarecontrol.problems.base import Problem, check_shared
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike
+from rarecontrol.support.imports import leaving_no_trace
 from rarecontrol.support.threads import one_thread_an_operation
 from rarecontrol.training import initial_control
 from rarecontrol.training.difficulty import assess
@@ -96,8 +98,9 @@ def train(
     snapshot = store.read()
 
     # Lightning takes seconds to import, which programs that never train should not pay.
-    from rarecontrol.training.updates.module import ControlModule
-    from rarecontrol.training.updates.trainer import fit
+    with leaving_no_trace():
+        from rarecontrol.training.updates.module import ControlModule
+        from rarecontrol.training.updates.trainer import fit
 
     difficulty = assess(problem.with_eps(settings.eps[0]), snapshot)
     chosen, fallback = initial_control.choose_base(base, difficulty, settings)

@@ -15,6 +15,8 @@ from rarecontrol.problems.structure import has_polynomial_form, is_linear_quadra
 def has_closed_form(moment: Moment) -> bool:
     """It needs a shift that is affine in x, and a twist that does not depend on x."""
     problem, m = moment.problem, moment.problem.drives
+    if problem.sde.law is not None:
+        return False
     if not is_linear_quadratic(problem) or not has_polynomial_form(moment.control):
         return False
 

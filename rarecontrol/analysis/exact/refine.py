@@ -33,6 +33,15 @@ class Estimate(NamedTuple):
 
 
 def method_for(problem: Problem) -> type[Line | Plane | Interval]:
+    sde, levels = problem.sde, getattr(problem, "levels", ())
+    beyond = {
+        "a random start": sde.law is not None or bool(sde.burn_in and levels),
+        "after_step": sde.after_step is not None,
+        "a level that moves": not all(level.autonomous for level in levels),
+        "a payoff": problem.signed,
+    }
+    for feature in (name for name, present in beyond.items() if present):
+        raise TooHardError(f"No exact method covers {feature}. Use rc.solve.")
     methods: list[type[Line | Plane | Interval]] = (
         [Interval] if problem.stops_early else [Line, Plane]
     )

@@ -13,6 +13,7 @@ from rarecontrol.instanton.exits.repulsion import repulsion
 from rarecontrol.instanton.exits.rung import Rung, continued
 from rarecontrol.instanton.free_time.kramers import eyring_kramers
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.support.threads import one_thread_an_operation
 
 # Rungs are added until the sum's error in logs is below the first, and above the second it warns.
@@ -80,7 +81,7 @@ def total_flux(problem: StoppedProblem) -> tuple[float, Rung]:
     times, flux = (torch.cat(part) for part in zip(*spans, strict=True))
     # Later exits are as cheap as any, and yet seem less likely.
     lingers = rungs[-1].value > best.value - eps and flux[-1] < flux.max() - _FADING
-    if problem.horizon and problem.sde.autonomous and lingers:
+    if problem.horizon and is_autonomous(problem) and lingers:
         peak = float(times[flux.argmax()])
         early = torch.cat([m[s.times[1:] <= peak] for m, s in zip(masses, spans, strict=True)])
         late = _steady_rate(problem, float(flux.max())) + math.log(problem.horizon - peak)

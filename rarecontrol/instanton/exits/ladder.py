@@ -13,8 +13,10 @@ from rarecontrol.instanton.constrained import NotRareError
 from rarecontrol.instanton.exits.rung import Rung, calm_path, continued, grid_until, search
 from rarecontrol.instanton.free_time.minimum import minimum_action
 from rarecontrol.instanton.search import has_instantons
-from rarecontrol.problems.base import Problem, check_problem
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.threads import one_thread_an_operation
 
@@ -48,7 +50,7 @@ def ladder(problem: StoppedProblem) -> list[Rung]:
 
     def attempt() -> list[Rung] | InstantonError:
         try:
-            return _with_peak(posed, _doubled(posed) if posed.sde.autonomous else _even(posed))
+            return _with_peak(posed, _doubled(posed) if is_autonomous(posed) else _even(posed))
         except InstantonError as error:
             return error
 
@@ -128,19 +130,21 @@ def _cheaper_in_free_time(problem: StoppedProblem, rungs: list[Rung]) -> bool:
             return minimum_action(problem.sde, problem.levels[0].height).action
         return math.inf
 
+    if problem.sde.law is not None:
+        return False
     return problem.remember("least action", least) < -max(r.value for r in rungs) - problem.eps
 
 
 def _even(problem: StoppedProblem) -> list[Rung]:
     if not problem.horizon:
         raise InstantonError(
-            "The drift or sigma reads the time, and no horizon bounds the exit times to search. "
+            "A function reads the time, and no horizon bounds the exit times to search. "
             "Use rc.train or rc.split."
         )
     rungs: list[Rung] = []
     failure = None
     for number in range(_RUNGS, 0, -1):
-        time = problem.horizon * number / _RUNGS
+        time = problem.horizon - (problem.horizon - problem.sde.burn_in) * (1 - number / _RUNGS)
         try:
             afresh = not rungs or number % _SEARCHED == 0
             rungs.append(search(problem, time) if afresh else continued(problem, time, rungs[-1]))
@@ -155,9 +159,9 @@ def _even(problem: StoppedProblem) -> list[Rung]:
 
 def _with_peak(problem: StoppedProblem, rungs: list[Rung]) -> list[Rung]:
     """With a rung where the expansions put the likeliest exit, if that is far from all."""
-    if not all(rung.regular for rung in rungs) or not problem.sde.autonomous:
+    if not all(rung.regular for rung in rungs) or not is_autonomous(problem):
         return rungs
-    for _ in range(_MOST_PEAKS):
+    for _ in range(0 if problem.sde.starts_at_random else _MOST_PEAKS):
         fluxes = [rung.log_flux(problem.eps).logsumexp(0) for rung in rungs]
         starts = [0.0, *(rung.time for rung in rungs)]
         peaks = []

@@ -27,6 +27,8 @@ _FARTHEST = 4.0
 EXITS_A_STEP = 3
 # A term's standard deviation is at least this share of the usual spread of its level.
 _SHARPEST = 1e-6
+# The log-weight of an exit during a burn-in.
+_NO_EXIT = -200.0
 
 
 class Terms(NamedTuple):
@@ -85,6 +87,11 @@ class Pool:
     def _place(self, terms: Terms, k: Tensor | int) -> Tensor:
         return self.anchors.place(terms.path, (terms.exit - k) * self.chain.dt)
 
+    def _end(self, path: Tensor, step: Tensor) -> Tensor:
+        """Of these instantons, moved with the level to these steps."""
+        end = self.anchors.position[self.anchors.last[path].long()]
+        return end if self.chain.levels[0].autonomous else self.chain.onto_target(end, step)
+
     def _born(self, exits: list[int]) -> Terms:
         """The level, linearised where each route of the next rung ends. A weight is at least that
         of one exit in the time that its instanton takes."""
@@ -99,8 +106,8 @@ class Pool:
             rows += [(first + number, k, least) for number in range(len(rung.paths))]
         path, step, weight = chain.sde.x0.new_tensor(rows).T
         path, step = path.long(), step.long()
-        end = self.anchors.position[self.anchors.last[path].long()]
-        normal = value_and_gradient(chain.levels[0].height, end)[1]
+        end, t = self._end(path, step), step.to(weight) * chain.dt
+        normal = value_and_gradient(lambda x: chain.levels[0].height(x, t), end)[1]
         height, slope = value_and_gradient(
             lambda x: dot(normal, chain.position(step, x) - end), end
         )
@@ -140,7 +147,7 @@ class Pool:
         terms, eps = history.take(0), self.chain.eps
         steps = terms.exit[:new, None]
         later = history.take(top - steps[:, 0]).standard(self.scales, eps)
-        end = self.anchors.position[self.anchors.last[terms.path[:new]].long()]
+        end = self._end(terms.path[:new], steps[:, 0])
         end = self.chain.stepper.state(self.chain.sde, steps[:, 0], end)[:, None]
         logs = later.log_chance(end, eps)
         logs = logs + self.anchors.correction(self._place(later, steps), end, eps)
@@ -148,7 +155,8 @@ class Pool:
         weights = terms.log_weight.exp().cpu().numpy().copy()
         for j in range(new):
             weights[j] = max(weights[j], 2 * (1 - kernel[j] @ weights))
-        return logs.new_tensor(weights).log()
+        early = terms.exit < self.chain.lead - self.gap
+        return logs.new_tensor(weights).log().masked_fill(early, _NO_EXIT)
 
     def _merged(self, terms: Terms, k: int) -> Terms:
         eps, anchors = self.chain.eps, self.anchors

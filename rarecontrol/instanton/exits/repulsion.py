@@ -1,5 +1,7 @@
 """The boundary layer beside a set to avoid, which no instanton sees."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,7 @@ def repulsion(
     log_chance, momentum = torch.zeros_like(x[..., 0]), torch.zeros_like(x)
     sde, eps = problem.sde, problem.sde.eps_tensor
     for level in problem.levels[1:]:
-        height, normal = value_and_gradient(level.height, x)
+        height, normal = value_and_gradient(partial(level.height, t=t), x)
         normal = normal.nan_to_num(0, 0, 0)
         reach = sde.sigma(t, x).transposed(normal)
         inverse = dot(reach, reach).clamp(min=1e-200).rsqrt()
@@ -32,4 +34,7 @@ def repulsion(
         momentum = (
             momentum - normal * (2 * speed * inverse / depth.expm1() * (depth < 100))[..., None]
         )
+    if sde.burn_in:
+        counts = t >= sde.burn_in
+        return counts * log_chance, counts[..., None] * momentum
     return log_chance, momentum

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.constrained import NotRareError, optima_near
 from rarecontrol.instanton.grid import resolved
 from rarecontrol.instanton.objective import roll_out
+from rarecontrol.instanton.opened import closed, drives_of, opened
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
@@ -69,7 +70,7 @@ def grid_until(problem: StoppedProblem, time: float) -> Problem:
 def search(problem: StoppedProblem, time: float) -> Rung:
     grid = grid_until(problem, time)
     calm = calm_path(grid)
-    inside = (problem.heights(calm) >= 0).nonzero()
+    inside = (_heights(problem, grid, calm) >= 0).nonzero()
     if len(inside) and inside[0, 1] == 0:
         raise NotRareError(
             "The path without noise already reaches the target, so the event is not rare and has "
@@ -91,7 +92,9 @@ def continued(problem: StoppedProblem, time: float, other: Rung) -> Rung:
     shapes = 1 - share * (1 - clock), share * clock, clock
     rows = [(old.steps * u + 1).long().clamp(0, old.steps + 1) for u in shapes]
     guesses = [size * drives[k] for k in rows for size in _STRENGTHS]
-    return _rung(problem, optima_near(grid, torch.cat(guesses, 1)))
+    chain = opened(grid)
+    drives = drives_of(chain, other.paths, torch.cat(guesses, 1))
+    return _rung(problem, closed(chain, optima_near(chain, drives)))
 
 
 def calm_path(grid: Problem) -> Tensor:
@@ -102,13 +105,19 @@ def calm_path(grid: Problem) -> Tensor:
 
 
 def _being_there(problem: StoppedProblem, time: float) -> Problem:
-    return TailProbability(problem.sde, problem.levels[0].height, time)
+    return TailProbability(problem.sde.with_burn_in(0.0), problem.levels[0], time)
+
+
+def _heights(problem: StoppedProblem, grid: Problem, positions: Tensor) -> Tensor:
+    """Along a path, from the end of any burn-in."""
+    t = grid.stepper.time(grid.indices(len(positions))[:, 0], positions)
+    return problem.heights(positions, t)[t >= problem.sde.burn_in]
 
 
 def _rung(problem: StoppedProblem, paths: list[Instanton]) -> Rung:
     def allowed(path: Instanton) -> bool:
-        positions = path.objective.problem.positions(path.states)
-        return not (problem.heights(positions)[:, 1:] >= 0).any()
+        grid = path.objective.problem
+        return not (_heights(problem, grid, grid.positions(path.states))[:, 1:] >= 0).any()
 
     paths = [path for path in paths if allowed(path)]
     if not paths:
@@ -170,6 +179,8 @@ class _Edge(NamedTuple):
         normal = gradient(height, x).detach()
         reach, drift = grid.sde.sigma(t, x).transposed(normal), dot(normal, grid.sde.drift(t, x))
         diffusion = float(dot(reach, reach).detach())
-        speed = float(drift.detach()) + multiplier * diffusion
+        clock = tracked(t)
+        rise = gradient(cast(TailProbability, grid).level.height(x.detach(), clock), clock)
+        speed = float(drift.detach() + rise) + multiplier * diffusion
         rows = torch.cat([gradient(height, state), gradient(drift, state)])
         return cls(rows, diffusion, speed, multiplier * (speed - 0.5 * multiplier * diffusion))

@@ -60,6 +60,8 @@ def eyring_kramers(sde: SDE, level: Callable[[Tensor], Tensor]) -> Kramers | Non
     """None unless the drift has that form, and the way to the target ends downhill of a saddle."""
     if sde.dimension > _MOST_DIMENSIONS or sde.noise_reads_state or not sde.autonomous:
         return None
+    if sde.after_step is not None:
+        return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -82,6 +82,8 @@ def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> Minimu
             "The drift or sigma reads the time, so a path's duration is not free. Use "
             "rc.asymptotics on a TailProbability, or make the time a coordinate."
         )
+    if sde.after_step is not None:
+        raise InstantonError("The search in free time knows no after_step. Use rc.asymptotics.")
     action, heat = natural_action(sde, (Edge if callable(target) else Point)(sde, target))
     free = _FREE * heat
     descents = [_relaxed(action, curve, heat, _STAGES[0]) for curve in guesses(action, heat)]

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from rarecontrol.problems.sde import SDE, Sigma
+from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.sigma import Sigma
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Step:
     def skeleton(self, drive: Tensor) -> Tensor:
         """`after` in the limit ε → 0, which is what instantons follow."""
         return torch.add(self.y, self.sigma.apply(drive), alpha=self.dt)
+
+    def unmapped(self, drive: Tensor) -> Tensor:
+        """`after`, without the user's own map."""
+        return self.after(drive)
 
     def steer(self, momentum: Tensor) -> Tensor:
         """The best drive where the value after the step has this gradient."""
@@ -82,9 +87,13 @@ class Scheme(nn.Module, ABC):
         """
         return math.sqrt(0.5) * (normal + spare), math.sqrt(0.5) * (normal - spare)
 
+    def drift(self, sde: SDE, t: Tensor, x: Tensor) -> Tensor:
+        """What the noiseless part of a step follows."""
+        return sde.ito_drift(t, x, self.dt)
+
     def explicit_drift(self, sde: SDE, t: Tensor, x: Tensor) -> Tensor:
         """The part of the drift whose rates the step must resolve."""
-        return sde.drift(t, x)
+        return self.drift(sde, t, x)
 
     def rival(self, sde: SDE, t: Tensor, position: Tensor) -> "Scheme | None":
         """For a scheme that steps over fast scales, where halving dt need not show its error:

@@ -15,5 +15,5 @@ class Euler(Scheme):
 
     def step(self, sde: SDE, k: Tensor, x: Tensor) -> Step:
         t = self.time(k, x)
-        y = torch.add(x, sde.drift(t, x), alpha=self.dt)
+        y = torch.add(x, self.drift(sde, t, x), alpha=self.dt)
         return Step(k, t, x, x, y, sde.sigma(t, x), sde.eps_tensor, self.dt)

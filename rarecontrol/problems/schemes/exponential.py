@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.schemes.base import Scheme, Step
-from rarecontrol.problems.sde import SDE, Sigma
+from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.linear import matvec
 
 # Two rounds give second order. The third lets a fast coordinate catch up with a slow one.
@@ -90,7 +91,7 @@ class Exponential(Scheme):
         return first, second
 
     def explicit_drift(self, sde: SDE, t: Tensor, x: Tensor) -> Tensor:
-        return sde.drift(t, x) - matvec(self.linear, x - sde.x0)
+        return self.drift(sde, t, x) - matvec(self.linear, x - sde.x0)
 
     def rival(self, sde: SDE, t: Tensor, position: Tensor) -> Scheme | None:
         """A fast mode that is not linear gets a wrong law, the same at dt and dt/2. That law

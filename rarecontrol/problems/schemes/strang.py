@@ -9,8 +9,6 @@ from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support.linear import dot
 
-# σ is differenced over this share of one step's noise.
-_NUDGE = 1e-5
 # The relative change of σ that a control's push may bring about in one step.
 _MOST_CHANGE = 0.5
 
@@ -50,6 +48,10 @@ class Strang(Scheme):
     def state(self, sde: SDE, k: Tensor, position: Tensor) -> Tensor:
         return _heun(sde, self.time(k, position), position, -self._lag(k, position))
 
+    def drift(self, sde: SDE, t: Tensor, x: Tensor) -> Tensor:
+        drift: Tensor = sde.drift(t, x)
+        return drift
+
     def _lag(self, k: Tensor, x: Tensor) -> Tensor:
         return 0.5 * self.dt * (k > 0).to(x.dtype)
 
@@ -63,11 +65,14 @@ def _heun(sde: SDE, t: Tensor, x: Tensor, span: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _CurvedStep(Step):
-    """The kick follows the flow of σ(x)v, between two halves of Itô's correction to the drift."""
+    """The kick follows the flow of σ(x)v, which is Stratonovich's noise. Itô's has half of its
+    correction to the drift on each side."""
 
     sde: SDE
 
     def after(self, drive: Tensor) -> Tensor:
+        if self.sde.is_stratonovich:
+            return self.skeleton(drive)
         correction = self._half_correction(self.y)
         kicked = self._kick(self.y + correction, drive)
         return kicked + self._half_correction(kicked + correction)
@@ -101,9 +106,4 @@ class _CurvedStep(Step):
         return x + self.dt / 6 * total
 
     def _half_correction(self, x: Tensor) -> Tensor:
-        """−(ε dt/4) Σ_j (σ_j·∇)σ_j, by differences along all columns σ_j at once."""
-        t, reach = self.t + 0.5 * self.dt, _NUDGE * (self.eps * self.dt).sqrt()
-        here = self.sde.sigma(t, x).matrix()
-        there = self.sde.sigma(t.unsqueeze(-1), x.unsqueeze(-2) + reach * here.mT).matrix()
-        change = (there.diagonal(dim1=-3, dim2=-1) - here).sum(-1)
-        return -0.25 * self.eps * self.dt / reach * torch.where(change.isnan(), 0.0, change)
+        return -0.5 * self.dt * self.sde.noise_drift(self.t + 0.5 * self.dt, x, self.dt)

@@ -36,15 +36,16 @@ class Descent:
         self.problem, self.wells = problem, [well.facing(x0) for well in wells]
         self.reasons: list[str] = []
         self.solved: set[int] = set()
-        number = int(caught(self.wells, x0[None]))
-        if number:
+        starts = problem.sde.typical_starts(_PATHS)
+        numbers = caught(self.wells, starts)
+        if (number := int(numbers[0])) and (numbers == number).all():
             self.log_errors = x0.new_full((len(wells) + 1,), -math.inf)
             self.log_terms = self.log_errors.clone()
             self.log_terms[number - 1] = 0.0
             return
         grid = faithful_grid(problem, torch.cat([x0[None], *(w.cloud[:1] for w in wells)]))
         count = min(_PATHS, chunk_size(grid))
-        walkers = Walkers(grid, x0.repeat(count, 1), seeds.derive(seed, "descent"))
+        walkers = Walkers(grid, starts[:count], seeds.derive(seed, "descent"))
         fate, times = fates(walkers, self.wells)
         if walkers.blown_up:
             raise BlowUpError(
@@ -70,7 +71,7 @@ class Descent:
         """Solve each term whose error is over `rtol` as a problem of its own."""
         problem, x0 = self.problem, self.problem.sde.x0
         cores = [well.core(problem.eps) for well in self.wells]
-        if any(core(x0) >= 0 for core in cores):
+        if problem.sde.law is None and any(core(x0) >= 0 for core in cores):
             return  # it lies in the hole of a cycle
         grid = (None, None) if problem.continuous else (problem.dt, problem.scheme)
         places: list[Destination] = [*self.wells, problem.levels[0].height]
@@ -82,7 +83,7 @@ class Descent:
             part: Problem
             if term < len(cores):
                 order = [places[term], *places[:term], *places[term + 1 :]]
-                part = Passage(problem, x0, order, 100 * self.longest)
+                part = Passage(problem, None, order, 100 * self.longest)
             else:
                 union = _union([*cores, problem.levels[0].height])
                 part = MeanExitTime(problem.sde, union, grid[0], problem.max_steps, scheme=grid[1])

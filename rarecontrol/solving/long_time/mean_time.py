@@ -9,6 +9,7 @@ from rarecontrol.errors import place
 from rarecontrol.instanton.free_time.kramers import eyring_kramers
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.problems.wells import APART, Well
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.long_time.census import borders, census
@@ -32,14 +33,17 @@ def mean_time(
     by_paths: Callable[[Problem, float, int, float], Result],
 ) -> Result:
     """`by_paths` takes the same arguments, and solves a problem by sampling whole paths."""
-    deadline, sde = time.monotonic() + seconds, problem.sde
+    deadline, whole = time.monotonic() + seconds, problem
 
     def solver(part: Problem, tolerance: float) -> Result:
         left = ranks.agree(deadline - time.monotonic())
         return by_paths(part, tolerance, seed, max(left, seconds / 10))
 
-    if not sde.autonomous:
+    if not is_autonomous(problem):
         return solver(problem, rtol)
+    if problem.sde.burn_in:
+        # A deep well forgets its start, within the error that is allowed for entering it.
+        problem = problem.with_burn_in(0.0)
     with one_thread_an_operation():
         found = problem.remember(f"survey at {problem.eps}", lambda: survey(problem))
         network, doubts = _network(problem, found, rtol, seed)
@@ -47,7 +51,7 @@ def mean_time(
         network.measure(rtol, deadline, solver)
     result = None if network is None else network.result(rtol)
     if network is None or result is None:
-        result = solver(problem, rtol)
+        result = solver(whole, rtol)
         doubts += [_SHUT] * (network is not None)
     else:
         result = _with_context(problem, result, [stay.well for stay in network.stays], rtol)

@@ -52,7 +52,7 @@ def survey(problem: StoppedProblem) -> Survey:
         return found
     found.wells += [] if first is None else [first]
     try:
-        if first is None:
+        if first is None or problem.sde.law is not None:
             _explore_from(problem, None, found)
         # A new well may open the way to others, so each is heated in its turn.
         for well in found.wells:
@@ -63,7 +63,7 @@ def survey(problem: StoppedProblem) -> Survey:
 
 
 def _explore_from(problem: StoppedProblem, well: Well | None, found: Survey) -> None:
-    starts = problem.sde.x0.repeat(_PATHS, 1) if well is None else well.cloud[:_PATHS]
+    starts = problem.sde.typical_starts(_PATHS) if well is None else well.cloud[:_PATHS]
     visited, beyond = [starts], 0
     for rung in range(_MOST_HEATINGS):
         heat, seed = HEATING**rung, seeds.derive(0, "heat", len(found.wells), rung)

@@ -30,7 +30,7 @@ def laws_on_batch(control: Neural, batch: Batch) -> tuple[Tensor, Tensor]:
     """
     terms = evaluate(control, batch)
     drawn = (batch.log_ratio * batch.running).sum(0)
-    log_weight = drawn + terms.final.detach()
+    log_weight = drawn + (terms.final - terms.level).detach()
     powers = torch.logspace(0, -6, 40).to(drawn)
     tempered = (powers[:, None] * log_weight).log_softmax(-1)
     spread_out = (2 * tempered).logsumexp(-1).exp() * batch.paths <= 4

@@ -26,7 +26,7 @@ class ExitTimeResidual(Loss):
         x = tracked(batch.step().position[every])
         sde, t = problem.sde, x.new_zeros(1)
         slope, sigma = control.guess(t, x)[1], sde.sigma(t, x.detach())
-        advection = 1 + dot(slope, sde.drift(t, x.detach()))
+        advection = 1 + dot(slope, sde.ito_drift(t, x.detach(), problem.dt))
         residuals = []
         # A scheme may have more drives than the SDE has noises, or fewer.
         columns = torch.arange(sde.noise_dimension) % problem.drives

@@ -14,4 +14,5 @@ class LogVariance(Loss):
     off_policy = True
 
     def __call__(self, control: Neural, batch: Batch) -> Tensor:
-        return robust_square(evaluate(control, batch).log_weight[None], batch.detour, centred=True)
+        terms = evaluate(control, batch)
+        return robust_square((terms.log_weight - terms.level)[None], batch.detour, centred=True)

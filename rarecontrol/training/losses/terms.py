@@ -19,6 +19,7 @@ class Terms(NamedTuple):
     increments: Tensor  # (steps, paths): each step's log-ratio and running reward
     values: Tensor  # (steps, paths): g/ε before each step
     final: Tensor  # (paths,): the log-payoff, or g/ε where a stretch is still running
+    level: Tensor | float  # the part of the log-weight that a random start decides
 
     @property
     def log_weight(self) -> Tensor:
@@ -40,4 +41,6 @@ def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Term
 
     lost = outlook.value.detach().gather(0, batch.length[None] - 1)[0] - _FAILURE_PENALTY * step.eps
     final = problem.closing_value(last, k, batch.ending, guess, lost)
-    return Terms(increments * batch.running, outlook.value / step.eps, final / step.eps)
+    values = outlook.value / step.eps
+    level = 0.0 if problem.sde.law is None else values[0]
+    return Terms(increments * batch.running, values, final / step.eps, level)

@@ -10,6 +10,7 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.routes import Route
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.batch import Batch, record
 from rarecontrol.sampling.noise import PushedNoise, Pushes
 from rarecontrol.support import checks, ranks, seeds
@@ -62,9 +63,7 @@ class PathSource:
             problem.steps * (stored + activations),
             "Use a larger dt or a smaller network.",
         )
-        self.instantons = [
-            Route(p.states, p.drive, p.gains) for p in difficulty.instantons if p.regular
-        ]
+        self.instantons = [Route.of(path) for path in difficulty.instantons if path.regular]
         self.adversaries: list[Route] = []
         self.draws: list[Batch] = []
 
@@ -144,7 +143,9 @@ class PathSource:
         problem = self.difficulty.problem
         if (
             not self.exploration
-            or problem.is_probability
+            or problem.splits
+            or problem.sde.law is not None
+            or opaque_functions(problem)
             or problem.sde.dimension > _ADVERSARY_DIMENSIONS
         ):
             return

@@ -1,8 +1,10 @@
 """Exploration along known paths: instantons, and those of the adversary."""
 
 import math
+from typing import cast
 
 import torch
+from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.objective import roll_out
@@ -23,8 +25,14 @@ def follow(control: Control, guides: list[Route], paths: int, random: torch.Gene
     )
     shape = (problem.steps, len(rows), math.ceil(paths / len(rows)), drive.shape[-1])
     noise = math.sqrt(problem.eps / problem.dt) * torch.randn(shape, generator=random).to(drive)
+    start = None
+    if problem.sde.law is not None:
+        means = torch.stack([cast(Tensor, guides[i].start) for i in rows])[:, None]
+        offsets = torch.randn(*shape[1:3], means.shape[-1], generator=random).to(means)
+        start = problem.sde.start_from(means + offsets)
     states, drive = (
-        part.flatten(1, 2) for part in roll_out(problem, drive + noise, (states, gains), noisy=True)
+        part.flatten(1, 2)
+        for part in roll_out(problem, drive + noise, (states, gains), True, start)
     )
     noise, paths = noise.flatten(1, 2), drive.shape[1]
     step = problem.step(problem.indices(), states[:-1])

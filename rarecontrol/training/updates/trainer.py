@@ -85,10 +85,10 @@ def _own_signals(trainer: Trainer) -> Iterator[None]:
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
-    except SystemExit:
+    except SystemExit as stop:
         if trainer.received_sigterm:
             raise SystemExit(128 + signal.SIGTERM) from None
-        if not trainer.interrupted:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
             raise
         signal.signal(signal.SIGINT, handler)
         raise KeyboardInterrupt from None

@@ -37,7 +37,7 @@ def validate(control: Control, problem: Problem, seed: int) -> Weights:
         outcome = checked_outcome(problem, state)
     except BlowUpError:
         return Weights()
-    weights = Weights.of(outcome)
+    weights = Weights.of(outcome._replace(sign=None) if problem.signed else outcome)
     if isinstance(bound, Neural) and fitted and weights.hits:
         # c makes the mean of (weight so far) · exp(g/ε) equal to the estimate at every step.
         gaps = outcome.log_size.logsumexp(0) - torch.stack(levels).logsumexp(1)

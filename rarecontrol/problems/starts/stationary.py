@@ -1,0 +1,147 @@
+"""The stationary law around x0: a Gaussian for a linear SDE, and else the end of a burn-in."""
+
+import math
+from typing import NamedTuple
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InputError
+from rarecontrol.problems.probing import probe_points
+from rarecontrol.problems.schemes.strang import Strang
+from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
+from rarecontrol.problems.sde import SDE
+from rarecontrol.problems.starts.law import Gaussian, Law
+from rarecontrol.support import seeds
+from rarecontrol.support.linear import matvec
+
+# A burn-in lasts this many relaxation times. `rc.solve` holds it against one of half the length.
+_RELAXATIONS = 12.0
+_PATHS, _LOOKS, _MOST_STEPS, _MOST_WINDOWS = 2048, 16, 40_000, 60
+# Rate × dt of the paths that measure the relaxation time, at so many of their states.
+_RESOLVED, _RATE_POINTS = 0.4, 8
+# A cloud has forgotten an earlier time once ranks correlate less than this, and is still once its
+# quartiles move by less than this share of their distance.
+_FORGOTTEN, _STILL = 0.2, 0.12
+# A noiseless path has come home once it is within this many of the cloud's widths.
+_HOME = 4.0
+
+
+class Stationary(NamedTuple):
+    middle: Tensor
+    law: Law | None
+    burn_in: float
+
+
+def stationary_start(sde: SDE) -> Stationary:
+    frozen = _frozen(sde)
+    return _gaussian(frozen) or _settled(frozen)
+
+
+def comes_home(sde: SDE, x: Tensor) -> bool:
+    """Whether the noiseless path from x returns to x0 within the burn-in."""
+    frozen, path = _frozen(sde), torch.stack([x, sde.x0])
+    for _ in range(_LOOKS):
+        path = _walk(frozen, path, sde.burn_in / _LOOKS, None)[0]
+    widths = frozen.scales(sde.burn_in / _RELAXATIONS)
+    return bool(((path[0] - path[1]).abs() < _HOME * widths).all() and _nearer(path, x, widths))
+
+
+def _nearer(path: Tensor, x: Tensor, widths: Tensor) -> bool:
+    """Under strong noise another well may lie within a few widths."""
+    return bool(((path[0] - path[1]) / widths).norm() < 0.5 * ((x - path[1]) / widths).norm())
+
+
+def _frozen(sde: SDE) -> SDE:
+    return sde.with_functions(lambda function: function.delayed(math.inf))
+
+
+def _gaussian(sde: SDE) -> Stationary | None:
+    if sde.noise_reads_state or sde.after_step is not None or not sde.drift.polynomial_form:
+        return None
+    t, x0, unit = sde.x0.new_zeros(()), sde.x0, sde.unit()
+    linear = sde.jacobian(t, x0)
+    for spread in (1.0, 1e3, 1e6):
+        x = probe_points(x0, 8, spread, unit)
+        rest = sde.drift(t, x) - sde.drift(t, x0) - matvec(linear, x - x0)
+        if (rest.abs() > 1e-6 * matvec(linear.abs(), x.abs() + x0.abs())).any():
+            return None
+    rates = linear * unit / unit[:, None]
+    spectrum = torch.linalg.eigvals(rates)
+    if not spectrum.real.max() < -1e-12 * spectrum.abs().max():
+        return None
+    middle = x0 - unit * torch.linalg.solve(rates, sde.drift(t, x0) / unit)
+    sigma = sde.sigma(t, x0).matrix() / unit[:, None]
+    source = (sde.eps * sigma @ sigma.T).cpu().numpy()
+    covariance = x0.new_tensor(scipy.linalg.solve_continuous_lyapunov(rates.cpu().numpy(), -source))
+    values, vectors = torch.linalg.eigh(covariance)
+    wide = values > 1e-14 * values[-1]
+    root = unit[:, None] * vectors[:, wide] * values[wide].sqrt()
+    return Stationary(middle, Gaussian(middle, root), 0.0)
+
+
+def _settled(sde: SDE) -> Stationary:
+    """Plain paths run for ever longer windows, until their cloud is still and forgetful."""
+    random, cloud = seeds.generator(0, sde.x0.device), sde.x0.repeat(_PATHS, 1)
+    window, steps = 1 / (_fastest_rate(sde, cloud) or 1.0), 0
+    for _ in range(_MOST_WINDOWS):
+        looks = [cloud]
+        while len(looks) <= _LOOKS and steps < _MOST_STEPS:
+            cloud, taken = _walk(sde, cloud, window / _LOOKS, random)
+            looks, steps = [*looks, cloud], steps + taken
+        sound = cloud.isfinite().all(-1)
+        if steps >= _MOST_STEPS or sound.sum() < _PATHS / 2:
+            break
+        looks, cloud = [look[sound] for look in looks], cloud[sound]
+        lag = _forgetting(looks)
+        if lag is not None and _is_still(looks[0], cloud):
+            relaxation = lag * window / _LOOKS / -math.log(_FORGOTTEN)
+            return Stationary(cloud.quantile(0.5, 0), None, _RELAXATIONS * relaxation)
+        window *= 2
+    raise InputError(
+        "Paths from x0 settle into no stationary law: they go on spreading, run away, or relax "
+        "far more slowly than they move. Start x0 in a well, or give it a torch.distributions law."
+    )
+
+
+def _fastest_rate(sde: SDE, x: Tensor) -> float:
+    t, rates = x.new_zeros(()), [0.0]
+    for point in x[:_RATE_POINTS] if len(x) > 2 else x[:1]:
+        if point.isfinite().all():
+            rates.append(float(torch.linalg.eigvals(sde.jacobian(t, point)).abs().max()))
+    # Not the maximum: a cusp is never resolved.
+    return sorted(rates)[-1 - (len(rates) > 3)]
+
+
+def _walk(
+    sde: SDE, x: Tensor, duration: float, random: torch.Generator | None
+) -> tuple[Tensor, int]:
+    """The positions after this time, without noise if nothing is `random`, and the steps taken."""
+    steps = min(max(2, math.ceil(duration * _fastest_rate(sde, x) / _RESOLVED)), 1000)
+    scheme, k = Strang(sde, duration / steps), torch.zeros(1, dtype=torch.long, device=x.device)
+    for j in range(steps):
+        step, drive = mapped_step(scheme, sde, k + j, x), x.new_zeros(len(x), scheme.drives)
+        if random is None:
+            x = step.skeleton(drive)
+        else:
+            x = step.after(drive.normal_(generator=random) * math.sqrt(sde.eps / scheme.dt))
+    return mapped_position(scheme, sde, k + steps, x), steps
+
+
+def _forgetting(looks: list[Tensor]) -> int | None:
+    """After how many looks the first is forgotten. Ranks ignore the few paths that leave a well."""
+    moving = (looks[0].std(0) > 1e-9 * looks[0].abs().amax(0)) & (looks[-1].std(0) > 0)
+    if not moving.any():
+        return None
+    ranks = torch.stack(looks)[..., moving].argsort(1).argsort(1).to(looks[0])
+    ranks = (ranks - ranks.mean(1, keepdim=True)) / ranks.std(1, keepdim=True)
+    memory = (ranks[0].T @ ranks / ranks.shape[1]).abs().amax((1, 2))
+    last = int((memory > _FORGOTTEN).nonzero().max())
+    return last + 1 if last < _LOOKS else None
+
+
+def _is_still(before: Tensor, after: Tensor) -> bool:
+    shares = before.new_tensor([0.25, 0.75])
+    old, new = before.quantile(shares, 0), after.quantile(shares, 0)
+    return bool(((new - old).abs() <= _STILL * new.diff(dim=0) + 1e-6 * new.abs()).all())
