@@ -54,7 +54,7 @@ class Expectation(Problem):
         paying = None if self.payoff.opaque else find_paying_set(pay, sde.x0, self.units)
         # Outside the module tree, since it is only a reading of the payoff.
         self.__dict__["edge"] = None if paying is None else Level("payoff", paying, self.sde)
-        self.aims_at_edge, self.log_unit = paying is not None, 0.0
+        self.aims_at_edge, self.log_unit, self.power = paying is not None, 0.0, 1.0
 
     @property
     def constraint(self) -> Callable[[Tensor], Tensor] | None:
@@ -73,6 +73,12 @@ class Expectation(Problem):
         twin.log_unit = log_unit
         return twin
 
+    def heated(self, eps: float) -> Self:
+        """The payoff is flattened as the noise grows, so that each route keeps its rank."""
+        twin = super().heated(eps)
+        twin.power = self.power * self.eps / eps
+        return twin
+
     def identity(self, label: object) -> tuple[object, ...]:
         """A payoff is not divided by ε, so its best path depends on ε."""
         return *super().identity(label), self.aims_at_edge, self.eps
@@ -81,11 +87,11 @@ class Expectation(Problem):
         return position[..., :0] if self.edge is None else self.edge.height(position)[..., None]
 
     def log_payoff(self, state: State) -> Tensor:
-        return self._pay(self.final_position(state[0])).abs().log() - self.log_unit
+        return self._log_size(self._pay(self.final_position(state[0])))
 
     def outcome(self, state: State) -> Outcome:
         paid = self._pay(self.final_position(state[0]))
-        return Outcome(state[1] + paid.abs().log() - self.log_unit, paid.sign())
+        return Outcome(state[1] + self._log_size(paid), paid.sign())
 
     def final_value(self, x: Tensor) -> Tensor:
         end, eps = self.final_position(x), self.sde.eps_tensor
@@ -98,6 +104,9 @@ class Expectation(Problem):
         inward = _INSIDE * scales * torch.nn.functional.normalize(normal, dim=-1, eps=1e-150)
         nearby = self._pay(edge + inward).abs().nan_to_num(0, 0, math.inf)
         return eps * size.maximum(nearby).log() + smoothed_indicator(self, self.edge, x)
+
+    def _log_size(self, paid: Tensor) -> Tensor:
+        return self.power * (paid.abs().log() - self.log_unit)
 
     def _pay(self, position: Tensor) -> Tensor:
         paid: Tensor = self.payoff(None, position)

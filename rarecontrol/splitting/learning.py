@@ -135,7 +135,7 @@ def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learne
         return _conclude(problem, None, hot, [hot])
     # Only a payoff without units has a log that falls as 1/ε.
     usual = hot.weights.log_mean - math.log(hot.weights.hits / hot.weights.count)
-    if (unitless := problem.in_units_of(usual)) is not problem:
+    if (unitless := problem.in_units_of(usual * hot.eps / problem.eps)) is not problem:
         problem, hot = unitless, _explore(unitless.heated(hot.eps), hot.tree.problem.dt, None, seed)
     shrinkages = _SHRINKAGES[problem.sde.dimension > FEW_DIMENSIONS]
     tried = []
