@@ -354,6 +354,10 @@ def heston_put():
 
 
 def asian():
+    return asian_option(), asian_moments()[0]
+
+
+def asian_option():
     """Euler's chain is exact for log S, and its second coordinate sums S over dates 0 to 15."""
 
     def drift(t, x):
@@ -365,7 +369,7 @@ def asian():
         return math.exp(-0.05) * torch.relu(mean - 50) * (last > 80)
 
     sde = rc.SDE(drift, [[0.1], [0.0]], [math.log(50), 0.0])
-    return rc.Expectation(sde, payoff, T=1, dt=1 / 16), asian_moments()[0]
+    return rc.Expectation(sde, payoff, T=1, dt=1 / 16)
 
 
 def asian_moments(paths=4_000_000):

@@ -24,7 +24,7 @@ CASES = [
     name
     for name, function in vars(closed_forms).items()
     if inspect.isfunction(function) and not inspect.signature(function).parameters
-    if not name.startswith("_")
+    if not name.startswith("_") and name != "asian_option"
 ]
 ESTIMATORS = {
     "solve": lambda problem, options: rc.solve(problem, options.rtol, options.seed),
@@ -48,7 +48,7 @@ def measured(name, options):
 
 
 def asian():
-    problem = closed_forms.asian()[0]
+    problem = closed_forms.asian_option()
     mean, square = closed_forms.asian_moments()
     controls = {
         "g1": rc.g1(problem),

@@ -39,6 +39,14 @@ def assert_matches(result, log_value, sigmas=4, slack=0.0):
     assert abs(result.log_value - log_value) <= sigmas * result.log_stderr + slack, str(result)
 
 
+def assert_solved(problem, value, rare=True):
+    """With no dt, against the SDE's closed form."""
+    result = rc.solve(problem, rtol=0.03)
+    assert result.reliable and result.continuous and (value <= 1e-6 or not rare), str(result)
+    assert abs(result.value / value - 1) <= 4 * result.log_stderr <= 0.12, str(result)
+    return result
+
+
 def small_problem(eps=0.2, dt=0.05):
     """Nonlinear, and only 20 steps long."""
     sde = rc.SDE(lambda t, x: -x - 0.5 * x**3, sigma=1.0, x0=[0.0], eps=eps)

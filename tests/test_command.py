@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import rarecontrol as rc
 from rarecontrol.app import cli
-from rarecontrol.app.own_problem import read_problem_file
+from rarecontrol.app.own_problem import build_from_file, read_problem_file
 from rarecontrol.problems.named import problem_names
 from rarecontrol.training.losses import LOSSES
 
@@ -289,6 +289,34 @@ def test_a_problem_file_is_read_however_it_was_saved(encoding, tmp_path):
     (tmp_path / "p.yaml").write_bytes(text.encode(encoding))
     expected = {"name": "p", "file": str(tmp_path / "model.py"), "eps": 0.01, "x0": [1, 2]}
     assert read_problem_file(str(tmp_path / "p.yaml")) == expected
+
+
+def test_a_problem_file_may_be_in_cp1252(tmp_path):
+    (tmp_path / "p.yaml").write_bytes("file: model.py # modèle\nname: é\n".encode("cp1252"))
+    assert read_problem_file(str(tmp_path / "p.yaml"))["name"] == "é"
+
+
+def test_a_number_in_quotes_is_read_or_else_named():
+    model, settings = str(ROOT / "examples/own_sde/model.py"), {"eps": 1, "T": 1, "x0": [0, 0]}
+    quoted, plain = (
+        build_from_file(model, "build", settings | {"friction": value}) for value in ("0.5", 0.5)
+    )
+    assert quoted.digest() == plain.digest()
+    with pytest.raises(ValueError, match="text for friction: '0,5'"):
+        build_from_file(model, "build", settings | {"friction": "0,5"})
+
+
+def test_a_negative_payoff_from_a_random_start_has_every_row(command):
+    Path("model.py").write_text(
+        "import torch, rarecontrol as rc\ndef build(dt):\n"
+        "    sde = rc.SDE(lambda t, x: 0 * x, 0.6, torch.distributions.Normal(0.0, 0.8))\n"
+        "    return rc.Expectation(sde, lambda x: -1.0 * (x[..., 0] > 2), 1, dt)\n"
+    )
+    Path("p.yaml").write_text("file: model.py\ndt: 0.25\n")
+    methods = "methods=[naive,g1,g2,mixture,neural,splitting]"
+    code, text = command("problem=p.yaml", methods, "paths=4000", "train.steps=5", "out=run")
+    assert code == 0 and len(rows := results("run")["rows"]) == 6, text
+    assert all(abs(row["value"] / -0.02275 - 1) < 4 * row["log_stderr"] for row in rows)
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])

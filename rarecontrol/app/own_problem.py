@@ -145,7 +145,7 @@ def _forget_earlier_folder(folder: Path) -> None:
         if str(earlier) in sys.path:
             del sys.path[-1 - sys.path[::-1].index(str(earlier))]
         for name in set(sys.modules) - before:
-            file = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or "")
+            file = Path(getattr(sys.modules[name], "__dict__", {}).get("__file__") or name)
             top = earlier / name.partition(".")[0]
             if top.name != "rarecontrol" and (file.with_suffix("") == top or top in file.parents):
                 del sys.modules[name]

@@ -104,6 +104,8 @@ def width(problem: Problem) -> int:
 
 
 def _has_cheap_slopes(problem: Problem) -> bool:
+    if (wall := problem.sde.after_step) is not None and wall.opaque:
+        return False  # it is nested in every stage of a step
     kinds = {part.opaque.is_batched for part in opaque_functions(problem) if part.opaque}
     return all(problem.sde.dimension <= _MOST_DIFFERENCED[batched] for batched in kinds)
 
@@ -114,7 +116,7 @@ def _search(problem: Problem) -> Findings:
     if not _has_cheap_slopes(problem):
         raise InstantonError(
             "Instantons need second derivatives, and differences of a function that autograd "
-            f"cannot follow cost too much in {problem.sde.dimension} dimensions. Write it in "
+            "cannot follow cost too much here. Write it in "
             "torch, or use rc.split or rc.train."
         )
     wide = width(problem)

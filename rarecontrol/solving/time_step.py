@@ -152,7 +152,7 @@ class Ladder:
         # The main run and rung 0 estimate one number, so their gap corrects the limit.
         both = max(covariance[0, 0], 0.0) + result.log_stderr**2
         link = float(limit @ covariance[0])
-        log_value = logs[0] - error + link / both * (result.log_value - logs[0])
+        log_value = float(logs[0] - error + link / both * (result.log_value - logs[0]))
         variance = max(noise(limit) ** 2 - link**2 / both, 0.0)
         found = TimeStepError(error, stderr, log_value, math.hypot(variance**0.5, systematic))
         return _Reading(found, bias=math.hypot(0.5 * left * proven, hidden))
