@@ -85,10 +85,42 @@ def test_eulers_chain_applies_the_map_as_it_is_written():
     assert_matches(rc.estimate(rc.Expectation(sde, first, 1, 0.5), None, 40_000), math.log(mean))
 
 
-def test_a_floor_keeps_a_square_root_defined():
-    sde = closed_forms.floored_variance()[0].sde
+@pytest.mark.parametrize("floor", [torch.relu, torch.abs, None])
+def test_a_variance_that_is_mostly_at_zero_keeps_its_mean(floor):
+    def sigma(t, v):
+        return (v.relu() if floor is None else v).sqrt()
+
+    sde = rc.SDE(lambda t, v: 0.08 - v, sigma, 0.08, after_step=floor)
     result = rc.estimate(rc.Expectation(sde, first, 1, 0.02, scheme="strang"), None, 20_000)
-    assert_matches(result, math.log(0.06 - 0.02 * math.exp(-2.5)), slack=0.02)
+    assert_matches(result, math.log(0.08), slack=0.05)
+
+
+def test_a_wall_that_takes_the_velocity_away_is_no_mirror():
+    def fall(t, x):
+        return torch.stack([x[..., 1], 0 * first(x) - 10], -1)
+
+    sde = rc.SDE(fall, [0.0, 0.01], [1.0, 0.0], after_step=lambda x: x * (x[..., :1] > 0))
+    problem = rc.TailProbability(sde, lambda x: 0.1 - first(x), 0.9, 0.02, scheme="strang")
+    assert rc.estimate(problem, None, 500).value == pytest.approx(1)
+
+
+def test_a_function_may_read_the_time_only_far_from_x0():
+    def drift(t, x):
+        return [t if x[0] > 1 else 0.0]
+
+    twins = (rc.SDE(b, 1.0, 0.0) for b in (drift, lambda t, x: t * (x > 1)))
+    ours, theirs = (
+        rc.estimate(rc.Expectation(s, lambda x: first(x) ** 2, 1, 0.2), None, 500) for s in twins
+    )
+    assert ours.log_value == pytest.approx(theirs.log_value)
+
+
+def test_a_set_may_appear_later():
+    def level(t, x):
+        return first(x) if t >= 1 - 1e-9 else 0 * first(x) - 1
+
+    result = rc.estimate(rc.ExitProbability(rc.SDE(still, 1.0, 0.0), level, 2, 0.25), None, 10_000)
+    assert_matches(result, math.log(0.75))  # by the arcsine law
 
 
 def test_a_wrap_does_not_carry_paths_past_their_set():

@@ -142,6 +142,12 @@ def test_a_burn_in_gives_the_exits_of_the_gaussian_law():
     assert_matches(result(disguised_ou()), exact.log_value, slack=4 * exact.log_stderr)
 
 
+def test_a_set_that_paths_come_back_from_does_not_end_the_burn_in():
+    box = rc.SDE(still, 1.0, 0.5, after_step=lambda x: 1 - (1 - x.abs()).abs())
+    problem = rc.MeanExitTime(box.stationary(), lambda x: first(x) - 0.8, 0.02, scheme="strang")
+    assert_matches(rc.estimate(problem, None, 4000), math.log(2 * 0.8**3 / 3))
+
+
 def test_paths_that_leave_the_well_during_a_burn_in_do_not_count():
     sde = rc.SDE(lambda t, x: x - x**3, 1.0, -1.0, eps=0.14).stationary()
     problem = rc.ExitProbability(sde, lambda x: first(x) - 0.8, 4, 0.1, scheme="strang")

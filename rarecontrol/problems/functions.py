@@ -27,6 +27,7 @@ _TIMES_READ, _DECADES_READ = 4001, 12
 # Operations behind which a slope can hide from autograd.
 _HIDING = {"numpy", "__array__", "tolist", "detach", "long", "int", "bucketize", "searchsorted"}
 _BISECTIONS = 50
+_TIMES_TRIED = [0.0, 1e-3, 0.7, 30.0]
 
 
 def takes_time(function: Callable[..., Any]) -> bool:
@@ -69,7 +70,8 @@ class UserFunction(nn.Module):
         self.function = function
         self.promotes, self.opaque = False, None  # type: bool, Opaque | None
         self.delay, self.last_time, self.checked_until = 0.0, math.inf, 0.0
-        self.within: UserFunction | None = None  # a map that states pass through first
+        # A map that states pass through first.
+        self.within: Callable[[Tensor | None, Tensor], Tensor] | None = None
         shapes = [shape] if other_shape is None else [shape, other_shape]
         with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # NumPy's, when handed a tensor
@@ -87,10 +89,12 @@ class UserFunction(nn.Module):
         if self.within is not None:
             x = self.within(t, x)
         rows = x.reshape(-1, x.shape[-1]) if x.dim() != 2 else x
-        if self.autonomous or t is None:
-            values = self._rows(t if self.opaque is None else None, rows)
+        if t is None or not self.timed:
+            values = self._rows(None, rows)
         elif t.numel() == 1:
             values = self._rows(self._own_time(t.reshape(())), rows)
+        elif self.autonomous:
+            values = self._rows(t.new_zeros(()), rows)
         else:
             times = self._own_time(t).expand(x.shape[:-1]).reshape(-1)
             values = self._rows_at_own_times(times, rows)
@@ -230,7 +234,7 @@ class UserFunction(nn.Module):
         names, _, whole = self.trace(x0)
         if not independent and (whole or values.requires_grad):
             raise InputError(self._mixes)
-        self.reads_state = values.requires_grad or probing.varies(rows, x0)
+        self.reads_state = values.requires_grad or self._varies(self._rows, x0)
         self.polynomial_form = self.reads_state == values.requires_grad
         self.polynomial_form &= probing.has_polynomial_form(values)
         if values.requires_grad:
@@ -267,7 +271,7 @@ class UserFunction(nn.Module):
                 continue
             self.opaque = opaque.bounded(partial(self._call, x0.new_zeros(())), x0)
             self.shape, self.polynomial_form = opaque.shape, False
-            self.reads_state = probing.varies(partial(self._rows, x0.new_zeros(())), x0)
+            self.reads_state = self._varies(self._rows, x0)
             return
         if any("complex" in str(error) for error in failures):
             raise InputError(self._complex)
@@ -298,12 +302,20 @@ class UserFunction(nn.Module):
             )
         opaque = Opaque(convention, shape, unit)
         rows, shared = partial(opaque.unguarded, call), values.shape[:1] != (len(points),)
+
+        def at_any_time(t: Tensor, x: Tensor) -> Tensor:
+            return opaque.unguarded(partial(self._call, t), x)
+
         independent = probing.treats_rows_apart(rows, points)
         with suppress(Exception):
             independent &= probing.treats_rows_apart(rows, probe_points(x0, len(points), 5.0, unit))
-        if not independent or (shared and probing.varies(rows, x0)):
+        if not independent or (shared and self._varies(at_any_time, x0)):
             raise InputError(self._mixes)
         return opaque
+
+    def _varies(self, function: Callable[[Tensor, Tensor], Tensor], x0: Tensor) -> bool:
+        times = x0.new_tensor(_TIMES_TRIED if self.timed else [0.0])
+        return any(probing.varies(partial(function, t), x0) for t in times)
 
     @property
     def _mixes(self) -> str:
@@ -320,11 +332,19 @@ class UserFunction(nn.Module):
         )
 
     def _ignores_time(self, x0: Tensor) -> bool:
-        try:
-            self._unguarded(probing.Untouchable(), probe_points(x0, len(x0) + 4, 0.01))
-        except Exception:
-            return False
-        return True
+        """A branch may read it only far from x0."""
+
+        def works(t: Any, x: Tensor) -> bool:
+            try:
+                self._unguarded(t, x)
+            except Exception:
+                return False
+            return True
+
+        batches = probing.near_and_far(x0)
+        return all(
+            works(probing.Untouchable(), x) or not works(x0.new_zeros(()), x) for x in batches
+        )
 
 
 class _NotTorchError(Exception):

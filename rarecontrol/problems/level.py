@@ -17,7 +17,7 @@ from rarecontrol.support.linear import dot, matvec
 # The distance to a set that the noise does not lead to.
 FAR = 1e100
 
-_RAYS, _BISECTIONS = 16, 50
+_RAYS, _BISECTIONS, _TIMES = 16, 50, 65
 # Only these operations can make a function jump.
 _DISCONTINUOUS = re.compile(r"_*([gl][et]_*$|greater|less|si?gn|heaviside|floor|ceil|round|trunc)")
 _REMEDY = "Write a function that passes through 0 at the edge: x[..., 0] - 2.5 for x ≥ 2.5."
@@ -41,7 +41,7 @@ class Level(UserFunction):
         heights = self.readings(x0 + _offsets(x0, torch.eye(len(x0)).to(x0)).flatten(0, 1))
         return bool((heights == 0).sum() > 1 and not (heights < 0).any())
 
-    def require_slope(self, sde: SDE) -> None:
+    def require_slope(self, sde: SDE, duration: float = 0.0) -> None:
         """Crossings between steps are inferred from h and its gradient, which a jump hides."""
         x0, names = sde.x0, self.trace(sde.x0).names
         if self.opaque is None and not any(map(_DISCONTINUOUS.match, names)):
@@ -49,8 +49,10 @@ class Level(UserFunction):
         jumps = self._jumps(x0, sde.sigma(x0.new_zeros(()), x0).matrix())
         if not len(jumps) and not len(self._jumps(x0, torch.eye(len(x0)).to(x0))):
             # No ray met the set, so judge by the slope around x0.
-            slope = value_and_gradient(self.height, probe_points(x0, 8, 0.01))[1]
-            jumps = (slope == 0).all(-1)
+            # One that moves may not be there yet.
+            t = torch.linspace(0, duration, 1 if self.autonomous else _TIMES).to(x0)[:, None]
+            x = probe_points(x0, 8, 0.01).repeat(len(t), 1, 1)
+            jumps = (value_and_gradient(lambda x: self.height(x, t), x)[1] == 0).all(-1).all(0)
         if 2 * jumps.sum() > len(jumps):
             raise InputError(
                 f"{self.name} jumps at the edge of its set, so it cannot tell how near a path came "

@@ -32,6 +32,11 @@ def probe_points(x0: Tensor, count: int, spread: float, scales: Tensor | None = 
     return x0 + spread * scales * torch.sin(1.7 * index**2).reshape(count, -1)
 
 
+def near_and_far(x0: Tensor) -> list[Tensor]:
+    """Batches at many distances from x0."""
+    return [probe_points(x0, len(x0) + 4, side * far) for far in _SPREADS for side in (1, -1)]
+
+
 def fitting_shape(values: Tensor, rows: int, shapes: Sequence[Shape]) -> tuple[int, ...] | None:
     """The first of `shapes` that the result has, for each of so many rows or as a constant."""
     received = tuple(values.shape)
@@ -54,14 +59,11 @@ def treats_rows_apart(function: OfRows, points: Tensor) -> bool:
 
 def varies(function: OfRows, x0: Tensor) -> bool:
     """Near x0 or far from it, as a function with a jump does."""
-    count = len(x0) + 4
-    here = function(x0.repeat(count, 1))
-    for spread in _SPREADS:
-        for side in (spread, -spread):
-            with suppress(Exception):  # it need not be defined so far out
-                there = function(probe_points(x0, count, side))
-                if ((there != here) & there.isfinite() & here.isfinite()).any():
-                    return True
+    for x in near_and_far(x0):
+        with suppress(Exception):  # it need not be defined so far out
+            here, there = function(x0.expand_as(x).clone()), function(x)
+            if ((there != here) & there.isfinite() & here.isfinite()).any():
+                return True
     return False
 
 

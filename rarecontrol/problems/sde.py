@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
-from rarecontrol.problems.functions import UserFunction, takes_time
+from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.sigma import Sigma, constant_sigma
 from rarecontrol.problems.starts.law import Law, is_random, start_law
 from rarecontrol.problems.torchsde import read_model
+from rarecontrol.problems.wall import Wall
 from rarecontrol.support import checks, seeds
 from rarecontrol.support.calculus import entry_point, gradient, tracked
 from rarecontrol.support.modules import shallow_copy
@@ -45,7 +46,7 @@ class SDE(nn.Module):
     constant_sigma: Tensor
     drift: UserFunction
     sigma_function: UserFunction | None
-    after_step: UserFunction | None
+    after_step: Wall | None
     law: Law | None
 
     @entry_point
@@ -79,7 +80,7 @@ class SDE(nn.Module):
         if self.after_step is not None and self.after_step.autonomous and self.has_limit:
             # The stages of a step can pass a wall, beyond which the SDE need not be defined.
             for part in self.functions()[:-1]:
-                part.__dict__["within"] = self.after_step
+                part.within = self.after_step.inside
 
     @classmethod
     def from_torchsde(
@@ -242,10 +243,7 @@ class SDE(nn.Module):
             self.sigma_function = None
             self.register_buffer("constant_sigma", constant_sigma(sigma, x0))
             self.noise_dimension = self.constant_sigma.shape[-1]
-        self.after_step = None
-        if after_step is not None:
-            timed = takes_time(after_step)
-            self.after_step = UserFunction("after_step", after_step, x0, (d,), timed, unit)
+        self.after_step = None if after_step is None else Wall(after_step, x0, unit)
 
     def _comes_to_rest(self, wall: UserFunction) -> bool:
         """A map that moves a state again each time acts ever more strongly as dt → 0."""

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Extra, Outcome, Problem, State
 from rarecontrol.problems.level import FAR, Level, project
-from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.starts.stationary import comes_home
+from rarecontrol.problems.starts.stationary import bars
 from rarecontrol.problems.time_scale import time_to_touch
 from rarecontrol.support.calculus import entry_point
 
@@ -21,8 +20,6 @@ MAX_STEPS = 1_000_000
 # Testing the boundaries multiplies the cost of a step by about this.
 _BOUNDARY_COST = 3
 _STARTS = 4096
-# A set's basin is read this share of its distance beyond its edge, which may be a saddle.
-_BEYOND = 0.1
 
 
 class StoppedState(NamedTuple):
@@ -65,10 +62,8 @@ class StoppedProblem(Problem):
         self.extra_normals = len(self.levels)
         if sde.law is not None:
             self._centre_outside()
+        self.barring = [j for j, h in enumerate(self.levels) if sde.burn_in and bars(sde, h)]
         sde = self.sde
-        self.barring = [
-            j for j, level in enumerate(self.levels) if sde.burn_in and self._bars(level)
-        ]
         for level in self.levels:
             height = float(level.height(sde.x0).detach())
             if height >= 0 and sde.burn_in and level is not self.levels[0]:
@@ -78,7 +73,7 @@ class StoppedProblem(Problem):
                     f"x0 already lies in the set of {level.name}: {level.name}(x0) = {height:g}, "
                     "and paths stop where it is ≥ 0. Move x0, or flip the function's sign."
                 )
-            level.require_slope(sde)
+            level.require_slope(sde, self.horizon or self.max_steps * (self.dt or 1e-3))
         self._find_curvature()
 
     @entry_point
@@ -100,19 +95,6 @@ class StoppedProblem(Problem):
         if (outside := depths < 0).any():
             self.sde = self.sde.with_burn_in(0.0)
             self.sde.register_buffer("x0", starts[outside][depths[outside].median(0).indices])
-
-    @entry_point
-    def _bars(self, level: Level) -> bool:
-        x0, scales = self.sde.x0, self.sde.scales(self.sde.burn_in)
-        if level.height(x0) >= 0:
-            return False
-        edge = probe_points(x0, 16, 1.0, scales)
-        for _ in range(5):
-            edge = project(level.height, edge, scales.square().diag())
-        beyond = edge + _BEYOND * (edge - x0)
-        near = level.height(edge).abs() < 1e-3 * -level.height(x0)
-        distances = ((edge - x0) / scales).norm(dim=-1).where(near, math.inf)
-        return not (near.any() and comes_home(self.sde, beyond[distances.argmin()]))
 
     def on_grid(self, dt: float | None, scheme: str | None) -> Self:
         twin = super().on_grid(dt, scheme)

@@ -11,6 +11,11 @@ from rarecontrol.support.linear import dot
 
 # The relative change of σ that a control's push may bring about in one step.
 _MOST_CHANGE = 0.5
+# In standard deviations.
+_FAR_KICK = 4.0
+# Where the tangent of σ² reaches 0, a square root has kept less than this share of σ². A σ that is
+# linear keeps a quarter.
+_ROOT = 0.05
 
 
 class Strang(Scheme):
@@ -75,7 +80,8 @@ class _CurvedStep(Step):
             return self.skeleton(drive)
         correction = self._half_correction(self.y)
         kicked = self._kick(self.y + correction, drive)
-        return kicked + self._half_correction(kicked + correction)
+        kicked = kicked + self._half_correction(kicked + correction)
+        return torch.where(self._beside_a_root(correction), Step.skeleton(self, drive), kicked)
 
     def skeleton(self, drive: Tensor) -> Tensor:
         return self._kick(self.y, drive)
@@ -90,6 +96,19 @@ class _CurvedStep(Step):
         excess = dot(change, change) / (_MOST_CHANGE**2 * dot(early, early) + 1e-300)
         damping = (1 + excess.clamp(max=1e150).square()).pow(-0.25).unsqueeze(-1)
         return damping * (early + damping * change)
+
+    @torch.no_grad()
+    def _beside_a_root(self, correction: Tensor) -> Tensor:
+        """Whether a kick can reach a point where σ vanishes as a square root does.
+
+        The flow would stop there, and the correction, which takes off what the flow adds to the
+        mean, would drain the state. Euler's kick keeps the mean.
+        """
+        variance = self.eps * self.dt * self.sigma.matrix().square().sum(-1)
+        near = variance < (4 * _FAR_KICK * correction).square()
+        root = self.y + torch.where(near, variance / (8 * correction), 0.0)
+        there = self.sde.sigma(self.t + 0.5 * self.dt, root).matrix().square().sum(-1)
+        return (near & ~(self.eps * self.dt * there > _ROOT * variance)).any(-1, keepdim=True)
 
     def _kick(self, x: Tensor, drive: Tensor) -> Tensor:
         first = self.sigma.apply(drive)

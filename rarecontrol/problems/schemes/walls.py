@@ -2,20 +2,25 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.support.linear import dot
+
+# In standard deviations of one step's noise.
+_FAR_KICK = 3.0
+# The noise vanishes at a wall if it is below this share of that at the mirrored state.
+_VANISHED = 0.5
 
 
 @dataclass(frozen=True)
 class MappedStep(Step):
-    """Euler's chain applies the map as it is written. The others may `mirror`."""
+    """Euler's chain applies the map as it is written, and the others aim at its limit."""
 
     free: Step
     sde: SDE
-    mirror: bool
+    literal: bool
 
     def after(self, drive: Tensor) -> Tensor:
         return self.mapped(self.free.after(drive))
@@ -30,35 +35,39 @@ class MappedStep(Step):
         return self.free.steer(momentum)
 
     def mapped(self, x: Tensor) -> Tensor:
-        t, wall = self.t + self.dt, self.sde.after_step
-        assert wall is not None
-        image: Tensor = wall(t, x)
-        if not self.mirror:
+        t, sde = self.t + self.dt, self.sde
+        assert sde.after_step is not None
+        image: Tensor = sde.after_step(t, x)
+        if self.literal:
             return image
+        _, foot, at_wall = sde.after_step.contact(t, x)
+        back = at_wall * (foot - x)
         # Stopping a state at a wall errs by √dt. Mirroring it has the same limit, and errs by dt.
-        back = image - x
-        stopped = (wall(t, x + 0.5 * back) == image).all(-1, keepdim=True)
-        if self.sde.noise_reads_state:
-            # Noise that vanishes at the wall, as under a variance, reflects nothing.
-            at, beyond = (self.sde.sigma(t, y).transposed(back) for y in (image, image + back))
-            share = (dot(at, at) / dot(beyond, beyond)).detach().nan_to_num(0).clamp(max=1).sqrt()
-            back = share.unsqueeze(-1) * back
-        mirrored: Tensor = wall(t, image + stopped * back)
-        return mirrored
+        # What one step's noise cannot explain, such as a velocity that is taken away, is no wall.
+        noise = (self.eps * self.dt).sqrt() * self.sigma.matrix().norm(dim=-1)
+        overshot = (back.abs() <= (x - self.x).abs() + _FAR_KICK * noise).all(-1, keepdim=True)
+        image = torch.where(overshot, sde.after_step(t, foot + back), image)
+        if not sde.noise_reads_state or not sde.after_step.autonomous:
+            return image
+        # Where the noise vanishes at the wall, as under a variance, any lift would feed on itself.
+        # The state stays beyond, where the SDE is read at the wall, until the drift has paid up.
+        with torch.no_grad():
+            at, before = (sde.sigma(t, y).matrix().norm(dim=-1) for y in (foot, foot + back))
+            waits = at_wall & (at < _VANISHED * before) & (sde.drift(t, foot) * back > 0)
+        return torch.where(waits, x, image)
 
 
 def mapped_step(scheme: Scheme, sde: SDE, k: Tensor, x: Tensor) -> Step:
     free = scheme.step(sde, k, x)
     if sde.after_step is None:
         return free
-    position = x if free.position is x else sde.after_step(free.t, free.position)
+    position = x if free.position is x else sde.after_step.inside(free.t, free.position)
     parts = k, free.t, x, position, free.y, free.sigma, free.eps, free.dt
-    return MappedStep(*parts, free, sde, mirror=free.position is not x)
+    return MappedStep(*parts, free, sde, literal=free.position is x)
 
 
 def mapped_position(scheme: Scheme, sde: SDE, k: Tensor, x: Tensor) -> Tensor:
     position = scheme.position(sde, k, x)
     if sde.after_step is None or position is x:
         return position
-    mapped: Tensor = sde.after_step(scheme.time(k, x), position)
-    return mapped
+    return sde.after_step.inside(scheme.time(k, x), position)

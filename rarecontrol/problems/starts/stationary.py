@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from rarecontrol.errors import InputError
+from rarecontrol.problems.level import Level, project
 from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.strang import Strang
 from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.starts.law import Gaussian, Law
 from rarecontrol.support import seeds
+from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import matvec
 
 # A burn-in lasts this many relaxation times. `rc.solve` holds it against one of half the length.
@@ -24,8 +26,11 @@ _RESOLVED, _RATE_POINTS = 0.4, 8
 # A cloud has forgotten an earlier time once ranks correlate less than this, and is still once its
 # quartiles move by less than this share of their distance.
 _FORGOTTEN, _STILL = 0.2, 0.12
-# A noiseless path has come home once it is within this many of the cloud's widths.
-_HOME = 4.0
+# Home lies within this many interquartile ranges. Paths get this many burn-ins to return to it,
+# and a few may fail.
+_HOME, _MOST_BURN_INS, _STRAYS = 3.0, 6, 2
+# They set out this share of a set's distance beyond its edge, which may be a saddle.
+_BEYOND, _PROJECTIONS = 0.1, 5
 
 
 class Stationary(NamedTuple):
@@ -39,18 +44,40 @@ def stationary_start(sde: SDE) -> Stationary:
     return _gaussian(frozen) or _settled(frozen)
 
 
-def comes_home(sde: SDE, x: Tensor) -> bool:
-    """Whether the noiseless path from x returns to x0 within the burn-in."""
-    frozen, path = _frozen(sde), torch.stack([x, sde.x0])
-    for _ in range(_LOOKS):
-        path = _walk(frozen, path, sde.burn_in / _LOOKS, None)[0]
-    widths = frozen.scales(sde.burn_in / _RELAXATIONS)
-    return bool(((path[0] - path[1]).abs() < _HOME * widths).all() and _nearer(path, x, widths))
+@entry_point
+def bars(sde: SDE, level: Level) -> bool:
+    """Whether the set lies beyond the well, so that paths must not enter it during the burn-in."""
+    x0, scales = sde.x0, _frozen(sde).scales(sde.burn_in)
+    if level.height(x0) >= 0:
+        return False
+    edge = probe_points(x0, _LOOKS, 1.0, scales)
+    for _ in range(_PROJECTIONS):
+        edge = project(level.height, edge, scales.square().diag())
+    near = level.height(edge).abs() < 1e-3 * -level.height(x0)
+    if not near.any():
+        return level.autonomous  # one that moves may not be there yet
+    nearest = edge[((edge - x0) / scales).norm(dim=-1).where(near, math.inf).argmin()]
+    return not _come_home(sde, nearest + _BEYOND * (nearest - x0))
 
 
-def _nearer(path: Tensor, x: Tensor, widths: Tensor) -> bool:
-    """Under strong noise another well may lie within a few widths."""
-    return bool(((path[0] - path[1]) / widths).norm() < 0.5 * ((x - path[1]) / widths).norm())
+def _come_home(sde: SDE, x: Tensor) -> bool:
+    """Whether paths from x end up where those from x0 are, and not in another well."""
+    frozen, random = _frozen(sde), seeds.generator(0, x.device)
+
+    def later(cloud: Tensor) -> Tensor:
+        for _ in range(_LOOKS // 4):
+            cloud = _walk(frozen, cloud, 4 * sde.burn_in / _LOOKS, random)[0]
+        return cloud
+
+    clouds = [later(sde.x0.repeat(_PATHS // 2, 1)), x.repeat(_PATHS // 2, 1)]
+    low, middle, high = clouds[0].nanquantile(x.new_tensor([0.25, 0.5, 0.75]), 0)
+    reach = torch.where(high - low > 1e-9 * middle.abs(), _HOME * (high - low), math.inf)
+    for _ in range(_MOST_BURN_INS):
+        clouds = [later(cloud) for cloud in clouds]
+        own, other = (float((~((c - middle).abs() <= reach).all(-1)).sum()) for c in clouds)
+        if other <= own + 4 * math.sqrt(own + other) + _STRAYS:
+            return True
+    return False
 
 
 def _frozen(sde: SDE) -> SDE:
@@ -107,25 +134,20 @@ def _settled(sde: SDE) -> Stationary:
 
 def _fastest_rate(sde: SDE, x: Tensor) -> float:
     t, rates = x.new_zeros(()), [0.0]
-    for point in x[:_RATE_POINTS] if len(x) > 2 else x[:1]:
+    for point in x[:_RATE_POINTS]:
         if point.isfinite().all():
             rates.append(float(torch.linalg.eigvals(sde.jacobian(t, point)).abs().max()))
     # Not the maximum: a cusp is never resolved.
     return sorted(rates)[-1 - (len(rates) > 3)]
 
 
-def _walk(
-    sde: SDE, x: Tensor, duration: float, random: torch.Generator | None
-) -> tuple[Tensor, int]:
-    """The positions after this time, without noise if nothing is `random`, and the steps taken."""
-    steps = min(max(2, math.ceil(duration * _fastest_rate(sde, x) / _RESOLVED)), 1000)
+def _walk(sde: SDE, x: Tensor, duration: float, random: torch.Generator) -> tuple[Tensor, int]:
+    """The positions after this time, and the steps taken."""
+    steps = min(max(4, math.ceil(duration * _fastest_rate(sde, x) / _RESOLVED)), 1000)
     scheme, k = Strang(sde, duration / steps), torch.zeros(1, dtype=torch.long, device=x.device)
     for j in range(steps):
         step, drive = mapped_step(scheme, sde, k + j, x), x.new_zeros(len(x), scheme.drives)
-        if random is None:
-            x = step.skeleton(drive)
-        else:
-            x = step.after(drive.normal_(generator=random) * math.sqrt(sde.eps / scheme.dt))
+        x = step.after(drive.normal_(generator=random) * math.sqrt(sde.eps / scheme.dt))
     return mapped_position(scheme, sde, k + steps, x), steps
 
 
