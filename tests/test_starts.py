@@ -13,6 +13,7 @@ from torch import distributions as laws
 
 import rarecontrol as rc
 from rarecontrol.controls.fitted_opening import fit_opening
+from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.problems.starts.law import start_law
 from rarecontrol.solving.burn_in import with_long_burn_in
 
@@ -116,7 +117,7 @@ def test_a_linear_stationary_law_follows_eps():
 
 def test_a_burn_in_reaches_the_tail_of_a_nonlinear_stationary_law():
     problem, value = closed_forms.stationary_quartic()
-    problem = problem.with_burn_in(3.0).with_dt(0.01, "strang")
+    problem = with_burn_in(problem, 3.0).with_dt(0.01, "strang")
     assert_matches(rc.estimate(problem, rc.g1(problem), 8000), math.log(value))
 
 

@@ -14,6 +14,7 @@ from rarecontrol.instanton.exits.pool import EXITS_A_STEP, Pool
 from rarecontrol.instanton.exits.repulsion import repulsion
 from rarecontrol.instanton.exits.rung import Rung
 from rarecontrol.instanton.exits.terms import log_tail, tamed
+from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.linear import AxisScale, dot, matvec
@@ -166,4 +167,4 @@ def _gridded(problem: StoppedProblem, rungs: list[Rung]) -> StoppedProblem:
     grid = min((rung.grid for rung in rungs), key=lambda grid: grid.dt)
     dt = grid.dt / EXITS_A_STEP
     dt = problem.horizon / math.ceil(problem.horizon / dt - 1e-6) if problem.horizon else dt
-    return problem.on_grid(problem.aligned(dt), problem.scheme or grid.scheme)
+    return problem.on_grid(aligned(problem, dt), problem.scheme or grid.scheme)

@@ -15,6 +15,7 @@ from rarecontrol.instanton.opened import opened
 from rarecontrol.instanton.search import findings, instantons, require_horizon, search_is_cheap
 from rarecontrol.instanton.starts import action_unit, best_trial, trial_drives
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.stability import Points, explicit_rates
 from rarecontrol.problems.structure import steps_to_follow_time
 from rarecontrol.support.calculus import entry_point
@@ -48,7 +49,7 @@ def with_horizon_grid(problem: Problem) -> Problem:
 
     def pick() -> tuple[float, str | None]:
         grid = _accurate(resolving_grid(problem, problem.time_scale, _scout))
-        return problem.aligned(grid.dt), grid.scheme
+        return aligned(problem, grid.dt), grid.scheme
 
     return problem.on_grid(*problem.remember(f"grid at {problem.eps}", pick))
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
+from rarecontrol.problems.fingerprint import fingerprint
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.level import Level
-from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
@@ -21,7 +21,7 @@ from rarecontrol.problems.trace import digest
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.memory import Memory, Remembered, call_memory
-from rarecontrol.support.modules import Module, shallow_copy
+from rarecontrol.support.modules import shallow_copy
 
 # Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem and the
 # control track.
@@ -83,7 +83,7 @@ class Problem(nn.Module, ABC):
         self.T = self.horizon = None if horizon is None else checks.positive("T", horizon)
         self.last_step = None if dt is None else checks.time_step(dt)
         self.sde = sde
-        self._set_burn_in(sde.burn_in)
+        self.fit_burn_in(sde.burn_in)
         self.sde = self.sde.with_functions(self.timed)
         self.max_steps = checks.count("max_steps", max_steps)
         self.continuous = dt is None
@@ -92,7 +92,8 @@ class Problem(nn.Module, ABC):
         self._lay_grid(dt, scheme)
         self._memory = Memory()
 
-    def _set_burn_in(self, least: float) -> None:
+    def fit_burn_in(self, least: float) -> None:
+        """Only while the problem is being made."""
         if least and self.T:
             # Then every step that divides T divides the burn-in too.
             self.sde = self.sde.with_burn_in(self.T * math.ceil(least / self.T - 1e-9))
@@ -175,22 +176,10 @@ class Problem(nn.Module, ABC):
         twin.sde = sde
         return twin
 
-    def with_burn_in(self, least: float) -> Self:
-        twin = shallow_copy(self)
-        twin._set_burn_in(least)
-        twin = _delayed(twin, twin.sde.burn_in)
-        return twin.on_grid(None, self.scheme) if self.continuous else twin.with_dt(self.dt)
-
     @property
     def watches_path(self) -> bool:
         """Whether anything is read before the horizon."""
         return self.stops_early
-
-    def aligned(self, dt: float) -> float:
-        """A step of at most dt, whose double ends the burn-in on time where that matters."""
-        if self.sde.burn_in and self.T and self.watches_path:
-            return self.T / (2 * math.ceil(0.5 * self.T / dt - 1e-9))
-        return dt
 
     def with_dt(self, dt: float | None, scheme: str | None = None) -> Self:
         """The same problem on another time grid, by default under the same scheme.
@@ -348,18 +337,10 @@ class Problem(nn.Module, ABC):
 
     def fingerprint(self) -> Tensor:
         """The problem's functions at fixed points. Stored files hold it, so it never changes."""
-        x0 = self.sde.x0
-        points = torch.cat([probe_points(x0, 8, spread) for spread in (0.02, 0.4, 1.5, 4, 15)])
-        times = torch.linspace(0, self.horizon or 1.0, len(points)).to(x0)
-        parts = [x0]
-        if self.sde.law is not None:
-            parts.append(self.sde.law(probe_points(x0.new_zeros(self.sde.law.size), 8, 4.0)))
-        if self.sde.burn_in or self.sde.is_stratonovich:
-            parts.append(x0.new_tensor([self.sde.burn_in, self.sde.is_stratonovich]))
-        if self.sde.sigma_function is None:
-            parts.append(self.sde.sigma(times, points).transposed(points))
-        parts += [part(times, points) for part in self.modules() if isinstance(part, UserFunction)]
-        return torch.cat([part.detach().flatten() for part in parts]).nan_to_num(0, 1e300, -1e300)
+        return fingerprint(self.sde, self.horizon, self.functions())
+
+    def functions(self) -> list[UserFunction]:
+        return [part for part in self.modules() if isinstance(part, UserFunction)]
 
     def remember(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
         """Cache what does not depend on ε, for as long as the user's functions stay the same."""
@@ -376,19 +357,9 @@ class Problem(nn.Module, ABC):
 
     def digest(self, rounded: bool = False) -> str:
         """Of all but ε and the grid. `rounded`, it is the same on another machine."""
-        parts = [part for part in self.modules() if isinstance(part, UserFunction)]
-        names = [part.digest(self.sde.x0, self.horizon, rounded) for part in parts]
+        names = [part.digest(self.sde.x0, self.horizon, rounded) for part in self.functions()]
         values = call_memory().recall((self, "fingerprint"), self.fingerprint)
         return digest([type(self).__name__, *names], [values], rounded)
-
-
-def _delayed(module: Module, delay: float) -> Module:
-    if isinstance(module, UserFunction):
-        return module.delayed(delay)
-    twin = shallow_copy(module)
-    for name, child in module.named_children():
-        twin.add_module(name, _delayed(child, delay))
-    return twin
 
 
 class Extra(NamedTuple):

@@ -18,7 +18,7 @@ _TIME_HALVINGS = 9
 
 
 def is_autonomous(problem: Problem) -> bool:
-    return all(part.autonomous for part in problem.modules() if isinstance(part, UserFunction))
+    return all(part.autonomous for part in problem.functions())
 
 
 def exits_are_plain(problem: Problem) -> bool:
@@ -42,7 +42,7 @@ def searches_see_all(problem: Problem) -> bool:
 
 def opaque_functions(problem: Problem) -> list[UserFunction]:
     """Those that autograd cannot follow."""
-    return [part for part in problem.modules() if isinstance(part, UserFunction) and part.opaque]
+    return [part for part in problem.functions() if part.opaque]
 
 
 def has_polynomial_form(module: nn.Module) -> bool:
@@ -100,8 +100,8 @@ def steps_to_follow_time(problem: Problem, duration: float, fewest: int) -> int:
     """
     steps, sde = fewest, problem.sde
     x = probe_points(sde.x0, 2, 1.0, sde.scales(duration))
-    for part in problem.modules():
-        if not isinstance(part, UserFunction) or part.autonomous:
+    for part in problem.functions():
+        if part.autonomous:
             continue
         cells = fewest * 2**_TIME_HALVINGS
         while cells > 2 * fewest and cells * math.prod(part.shape) > 1e7:

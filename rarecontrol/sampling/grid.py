@@ -18,6 +18,7 @@ from rarecontrol.instanton.grid import (
 )
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.stability import Points, round_down
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import LONGEST_TRIAL, Arrivals, arrivals
@@ -77,7 +78,7 @@ def _pick(problem: StoppedProblem) -> tuple[float, str | None]:
     if rate > 0:
         dt = min(dt, math.sqrt(6 * STEP_ERROR / (1 + rarity)) / rate)
     dt = round_down(dt) if not problem.horizon else span / min(grid_steps(span / dt), MOST_STEPS)
-    return problem.aligned(dt), problem.scheme or simplest_scheme(grid, _points(found), dt)
+    return aligned(problem, dt), problem.scheme or simplest_scheme(grid, _points(found), dt)
 
 
 def _points(found: Arrivals) -> Points:

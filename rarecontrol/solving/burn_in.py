@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.sampling.result import Result
 from rarecontrol.support import ranks
 
@@ -24,10 +25,10 @@ def with_long_burn_in(
 ) -> Result:
     """The burn-in is doubled until that no longer changes the value."""
     deadline, length = time.monotonic() + seconds, problem.sde.burn_in
-    shorter = problem.with_burn_in(length / 2)
+    shorter = with_burn_in(problem, length / 2)
     if shorter.sde.burn_in > 0.75 * length:
         # A burn-in is a whole number of horizons.
-        shorter, problem = problem, problem.with_burn_in(2 * length)
+        shorter, problem = problem, with_burn_in(problem, 2 * length)
     before = solver(shorter, max(rtol, _ROUGH_RTOL), seed + 1, _ROUGH_SHARE * seconds)
     for doublings in range(_MOST_DOUBLINGS + 1):
         left = ranks.agree(deadline - time.monotonic())
@@ -41,7 +42,7 @@ def with_long_burn_in(
             return replace(result, checked=(*result.checked, checked))
         if ranks.agree(time.monotonic() > deadline):
             break
-        before, shorter, problem = result, problem, problem.with_burn_in(2 * problem.sde.burn_in)
+        before, shorter, problem = result, problem, with_burn_in(problem, 2 * problem.sde.burn_in)
     reason = (
         "The value does not settle as the stationary start's burn-in is doubled, as when paths "
         "leave the well meanwhile. Ask for an ExitProbability, start from a law, or raise seconds."

@@ -8,6 +8,7 @@ from dataclasses import replace
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.stability import instability
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving import continuum
@@ -170,7 +171,7 @@ class Splitter:
         if self.steering is not None:
             dt = min(dt, max(dt / _FINER_IF_STEERED, self.learned.longest / _FEW_STEPS))
         grid = with_step(problem, dt, "strang" if problem.has_grid else problem.scheme or "strang")
-        return grid.on_grid(problem.aligned(grid.dt), grid.scheme)
+        return grid.on_grid(aligned(problem, grid.dt), grid.scheme)
 
     def _pace(self, population: Population, paths: int) -> Pace:
         problem, earlier = population.control.problem, self.populations.values()

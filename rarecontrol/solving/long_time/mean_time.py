@@ -8,6 +8,7 @@ from dataclasses import replace
 from rarecontrol.errors import place
 from rarecontrol.instanton.free_time.kramers import eyring_kramers
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.problems.wells import APART, Well
@@ -43,7 +44,7 @@ def mean_time(
         return solver(problem, rtol)
     if problem.sde.burn_in:
         # A deep well forgets its start, within the error that is allowed for entering it.
-        problem = problem.with_burn_in(0.0)
+        problem = with_burn_in(problem, 0.0)
     with one_thread_an_operation():
         found = problem.remember(f"survey at {problem.eps}", lambda: survey(problem))
         network, doubts = _network(problem, found, rtol, seed)
