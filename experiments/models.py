@@ -43,8 +43,14 @@ def measured(name, options):
         return name, traceback.format_exc()
     miss = (result.value / value - 1) / result.log_stderr
     figures = f"{value:.5g}", f"{result.value:.5g}", f"{result.log_stderr:.2%}", f"{miss:+.1f}"
-    row = name, result.method, *figures, result.reliable, time.perf_counter() - started
-    return (*row, result.rel_error, f"\n{result}" * (options.verbose or not result.reliable))
+    row = (
+        name,
+        result.method or options.study,
+        *figures,
+        result.reliable,
+        time.perf_counter() - started,
+    )
+    return (*row, *[f"\n{result}"] * (options.verbose or not result.reliable))
 
 
 def asian():
@@ -88,7 +94,7 @@ def main():
         rows = each_fresh(against_torchsde, KINDS, options.jobs)
     else:
         verdict = "reference", "value", "error", "miss", "reliable"
-        print_heading("model", "chosen", *verdict, "seconds", "rel_error", "")
+        print_heading("model", "chosen", *verdict, "seconds")
         rows = each_fresh(measured, [(n, options) for n in options.names or CASES], options.jobs)
     for row in rows:
         print_row(*row)

@@ -19,6 +19,15 @@ DATA = Path(__file__).parent / "data"
 REFERENCES = json.loads((DATA / "references.json").read_text())
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests in studies.txt take long, and run with `-m study`."""
+    studies = (DATA.parent / "studies.txt").read_text().splitlines()
+    for item in items:
+        if item.name in studies:
+            item.add_marker("study")
+
+
 @functools.cache
 def _built(name, **options):
     return rc.named_problem(name, **options)

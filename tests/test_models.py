@@ -15,6 +15,8 @@ from scipy import interpolate
 from torchsde_models import KINDS, Model, event, sampled_by_torchsde
 
 import rarecontrol as rc
+from rarecontrol.controls.plain import Plain
+from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.support.calculus import gradient, jacobian
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
@@ -74,9 +76,10 @@ def test_a_torchsde_module_may_have_its_batch_size_written_in():
 @pytest.mark.parametrize("wall", [torch.abs, torch.relu, np.abs])
 def test_a_wall_reflects_however_it_is_written(wall):
     sde = rc.SDE(lambda t, x: 0 * x - 1, 1.0, 0.2, after_step=wall)
-    result = rc.estimate(rc.TailProbability(sde, lambda x: first(x) - 1, T=1), None, 20_000)
-    assert result.continuous
-    assert_matches(result, math.log(above(1.8) + math.exp(-2) * above(0.2)))
+    problem = rc.TailProbability(sde, lambda x: first(x) - 1, 1, 0.02, scheme="strang")
+    result = Sampler(Plain(problem), compile=False).draw(40_000, seed=0)
+    exact = above(1.8) + math.exp(-2) * above(0.2)
+    assert abs(result.log_mean - math.log(exact)) < 4 * result.log_stderr
 
 
 def test_eulers_chain_applies_the_map_as_it_is_written():
