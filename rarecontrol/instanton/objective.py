@@ -60,7 +60,7 @@ class Objective:
     def ito_shift(self, point: Tensor) -> Tensor:
         """∂F/∂ε at the same w: zero, unless the scheme adds Itô's correction to the drift."""
         step, drive = self._steps(point)
-        return (step.after(drive) - step.skeleton(drive)) / step.eps
+        return step.ito_shift(drive) / step.eps
 
     def _steps(self, point: Tensor) -> tuple[Step, Tensor]:
         problem = self.problem

@@ -110,6 +110,10 @@ class _OpenedStep(Step):
     def skeleton(self, drive: Tensor) -> Tensor:
         return self._or_start(self.inner.skeleton, drive)
 
+    def ito_shift(self, drive: Tensor) -> Tensor:
+        shift = self.inner.ito_shift(drive[..., : self.problem.inner.drives])
+        return (self.k > 0).unsqueeze(-1) * shift
+
     def _or_start(self, move: Callable[[Tensor], Tensor], drive: Tensor) -> Tensor:
         problem, first = self.problem, (self.k == 0).unsqueeze(-1)
         moved = move(drive[..., : problem.inner.drives])

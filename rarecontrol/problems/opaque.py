@@ -39,7 +39,7 @@ class Convention(NamedTuple):
                 values = np.moveaxis(_array(call(states.T, self.numpy)), -1, 0)
             else:
                 values = _array([call(state, self.numpy) for state in states])
-        return x.new_tensor(np.ascontiguousarray(values)).reshape(values.shape)
+        return torch.from_numpy(np.array(values, order="C")).to(x)
 
 
 # The fastest first.
@@ -71,6 +71,8 @@ class Opaque:
         return self.convention.layout != "single"
 
     def __call__(self, call: Call, x: Tensor) -> Tensor:
+        if not (x.requires_grad and torch.is_grad_enabled()):
+            return self._where_defined(call, x)
         values: Tensor = _Differenced.apply(x, partial(self._where_defined, call), self.unit.to(x))
         return values
 
@@ -104,6 +106,8 @@ class Opaque:
         return replace(self, box=torch.stack([x0 - below, x0 + above]))
 
     def _where_defined(self, call: Call, x: Tensor) -> Tensor:
+        if self.box is None and len(x) and x.sum().isfinite():
+            return self._by_halves(call, x).contiguous()
         defined = x.isfinite()
         if self.box is not None:
             low, high = self.box.to(x)
@@ -130,7 +134,7 @@ class _Differenced(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, evaluate: Callable[[Tensor], Tensor], unit: Tensor) -> Tensor:
         ctx.save_for_backward(x)
         ctx.evaluate, ctx.unit, ctx.jacobian = evaluate, unit, None
-        return evaluate(x)
+        return evaluate(x).clone()  # a view could not be returned
 
     @staticmethod
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None, None]:

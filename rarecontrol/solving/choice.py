@@ -50,6 +50,8 @@ _QUICK_SECONDS = 1.0
 _FIRST_TRAINING_SECONDS = 40.0
 # About what a score and its witness take to learn. After a failed run, one more score joins.
 _SCORE_SECONDS, _MOST_SCORES = 20.0, 3
+# Noise that reads the state makes their steps this much dearer, and needs more of them.
+_CURVED_COST = 5.0
 # Where scores are needed training often fails, so splitting goes first if it takes up to this long.
 _SPLITTING_SECONDS = 300.0
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
@@ -147,7 +149,7 @@ class Choice:
                     "optimal", optimal(problem, seconds=min(_GRID_SECONDS, self.budget / 8))
                 )
         for scores in range(1, _MOST_SCORES + 1) if problem.splits else ():
-            yield _SCORE_SECONDS
+            yield _SCORE_SECONDS * (_CURVED_COST if problem.sde.noise_reads_state else 1)
             failed = scores == 1 or self.options[-1].name in self.tried
             if not failed or self.left() <= 0 or not self._pilot_splitting(scores):
                 break

@@ -13,7 +13,7 @@ from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving.guards import defended
 from rarecontrol.solving.splitter import Splitter
-from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, judge
+from rarecontrol.solving.verdict import EXTENSION, LEAST_EFFECTIVE_PATHS, judge
 from rarecontrol.splitting.learning import learn_score, learn_steering
 from rarecontrol.support import ranks, seeds
 
@@ -57,7 +57,10 @@ class Option:
 
     @property
     def seconds(self) -> float:
-        paths = self.paths
+        paths, sde = self.paths, self.control.problem.sde
+        if not self.pilot.reliable and self.splitter is None and sde.noise_reads_state:
+            # A tail from pushes where the noise is weak is real, so the run will be extended.
+            return EXTENSION * _LONG_RUN_COST * paths * self.seconds_a_path
         if self.pilot.continuous and self.splitter is None:
             paths *= _EXTRAPOLATION_COST
             if not self.control.problem.watches_path:

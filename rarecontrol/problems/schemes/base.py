@@ -39,6 +39,10 @@ class Step:
         """`after` in the limit ε → 0, which is what instantons follow."""
         return torch.add(self.y, self.sigma.apply(drive), alpha=self.dt)
 
+    def ito_shift(self, drive: Tensor) -> Tensor:
+        """What `after` adds to the skeleton, to first order in ε."""
+        return self.after(drive) - self.skeleton(drive)
+
     def unmapped(self, drive: Tensor) -> Tensor:
         """`after`, without the user's own map."""
         return self.after(drive)

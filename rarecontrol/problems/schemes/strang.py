@@ -79,9 +79,13 @@ class _CurvedStep(Step):
         if self.sde.is_stratonovich:
             return self.skeleton(drive)
         correction = self._half_correction(self.y)
-        kicked = self._kick(self.y + correction, drive)
-        kicked = kicked + self._half_correction(kicked + correction)
+        kicked = self._corrected_kick(correction, drive)
         return torch.where(self._beside_a_root(correction), Step.skeleton(self, drive), kicked)
+
+    def ito_shift(self, drive: Tensor) -> Tensor:
+        if self.sde.is_stratonovich:
+            return torch.zeros_like(self.y)
+        return self._corrected_kick(self._half_correction(self.y), drive) - self.skeleton(drive)
 
     def skeleton(self, drive: Tensor) -> Tensor:
         return self._kick(self.y, drive)
@@ -96,6 +100,10 @@ class _CurvedStep(Step):
         excess = dot(change, change) / (_MOST_CHANGE**2 * dot(early, early) + 1e-300)
         damping = (1 + excess.clamp(max=1e150).square()).pow(-0.25).unsqueeze(-1)
         return damping * (early + damping * change)
+
+    def _corrected_kick(self, correction: Tensor, drive: Tensor) -> Tensor:
+        kicked = self._kick(self.y + correction, drive)
+        return kicked + self._half_correction(kicked + correction)
 
     @torch.no_grad()
     def _beside_a_root(self, correction: Tensor) -> Tensor:

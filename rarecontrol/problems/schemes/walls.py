@@ -28,6 +28,10 @@ class MappedStep(Step):
     def skeleton(self, drive: Tensor) -> Tensor:
         return self.mapped(self.free.skeleton(drive))
 
+    def ito_shift(self, drive: Tensor) -> Tensor:
+        end = self.free.skeleton(drive)
+        return self.mapped(end + self.free.ito_shift(drive)) - self.mapped(end)
+
     def unmapped(self, drive: Tensor) -> Tensor:
         return self.free.after(drive)
 
