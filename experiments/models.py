@@ -72,8 +72,8 @@ def asian():
 
 def against_torchsde(noise_type, sde_type):
     model, x0 = Model(noise_type, sde_type), torch.tensor([0.5, 1.0])
-    theirs, error = sampled_by_torchsde(model, x0, paths=200_000, dt=0.002)
-    ours = rc.solve(rc.TailProbability(rc.SDE.from_torchsde(model, x0), event, T=1), rtol=0.003)
+    theirs, error = sampled_by_torchsde(model, x0, paths=100_000, dt=0.004)
+    ours = rc.solve(rc.TailProbability(rc.SDE.from_torchsde(model, x0), event, T=1), rtol=0.005)
     miss = (ours.value - theirs) / math.hypot(error, ours.value * ours.log_stderr)
     return noise_type, sde_type, f"{theirs:.4f}", f"{ours.value:.4f}", miss, ours.reliable
 

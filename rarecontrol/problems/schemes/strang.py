@@ -12,7 +12,7 @@ from rarecontrol.support.linear import dot
 # The relative change of σ that a control's push may bring about in one step.
 _MOST_CHANGE = 0.5
 # In standard deviations.
-_FAR_KICK = 4.0
+_FAR_KICK = 2.5
 # Where the tangent of σ² reaches 0, a square root has kept less than this share of σ². A σ that is
 # linear keeps a quarter.
 _ROOT = 0.05
