@@ -67,9 +67,9 @@ def _with_advice(problem: Problem, result: Result) -> Result:
     advice = (
         f"Autograd cannot follow {' and '.join(part.name for part in opaque)}. A torch function "
         "would gain exact derivatives, instanton controls in any dimension, and the compiled "
-        "sampler, which is about ten times as fast on long runs."
+        "sampler, which speeds up long runs."
     )
-    singly = "" if batched else " Taking one state at a time costs about a hundredfold besides."
+    singly = "" if batched else " Taking one state at a time is far slower than taking a batch."
     return replace(result, explanation=f"{result.explanation} {advice}{singly}")
 
 

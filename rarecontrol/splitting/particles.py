@@ -80,17 +80,14 @@ def branch(
 ) -> Outcome:
     """What each starting particle's descendants earn, from their `state`.
 
-    Number i belongs to batch i % `batches`.
-    Its `length` is the time that was simulated for each. A run that is `exploring` estimates
-    nothing: it branches often, lets particles that blow up die, and leaves its last stragglers.
-    Only such a run may be ended by `until`.
+    Number i belongs to batch i % `batches`. The `length` is the time that was simulated for each.
+    A run that is `exploring` estimates nothing: it branches often, lets particles that blow up
+    die, and leaves its last stragglers. Only such a run may be ended by `until`.
     """
     problem = control.problem
     paths = len(state[0])
-    ancestor, log_worth = (
-        torch.arange(paths, device=problem.device),
-        state[1] + promise(0, state[0]),
-    )
+    ancestor = torch.arange(paths, device=problem.device)
+    log_worth = state[1] + promise(0, state[0])
     ledger = _Ledger(state[1], batches)
     k, stride, particle_steps = 0, 1, 0
     steered = not isinstance(control, Plain)
