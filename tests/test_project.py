@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors",
     "support",
+    "native",
     "problems",
     "instanton",
     "controls",
@@ -45,7 +46,7 @@ def test_imports_point_only_leftwards(layer):
 
 def test_few_lines_outside_problems_ask_what_kind_of_problem_they_have():
     question = re.compile(r"isinstance\([^)]*[pP]roblem|stops_early|horizon is (not )?None")
-    paths = [path for layer in LAYERS[3:] for path in (ROOT / "rarecontrol" / layer).rglob("*.py")]
+    paths = [path for layer in LAYERS[4:] for path in (ROOT / "rarecontrol" / layer).rglob("*.py")]
     lines = [line for path in paths for line in path.read_text().splitlines()]
     assert len(list(filter(question.search, lines))) <= 15
 

@@ -89,9 +89,11 @@ def test_paths_that_are_cut_off_are_counted():
 
 def test_finished_paths_stop_costing_work():
     problem, rows = named("ou_exit_time", 1.0, dt=0.01), []
-    state = simulate(
-        Plain(problem), 2000, Noise(problem, 0), observer=lambda m: rows.append(len(m.paths))
-    )
+
+    def count(stretch):
+        rows.append(len(stretch.paths) * (stretch.end - stretch.first))
+
+    state = simulate(Plain(problem), 2000, Noise(problem, 0), on_stretch=count)
     assert sum(rows) < 1.2 * float(state[3].sum())
 
 

@@ -26,7 +26,6 @@ from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.grid import bind
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
-from rarecontrol.support.threads import one_thread_an_operation
 
 # Networks compute in float32, which bounds how far their gradient can be driven down.
 _TOLERANCE = 1e-5
@@ -100,7 +99,6 @@ def worst_paths(
 
 
 @entry_point
-@one_thread_an_operation()
 def adversary(
     problem: Problem, control: Control | Callable[..., Tensor] | None = None
 ) -> Adversary:

@@ -9,10 +9,11 @@ exact for a quadratic g, and tends to (∂_t g + Hg) dt as dt → 0.
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Control, Potential, Proposal
+from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.errors import InputError
-from rarecontrol.problems.schemes.base import Step
+from rarecontrol.native.scan import Scan, Tensors
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 
@@ -20,22 +21,45 @@ from rarecontrol.support.linear import dot
 _FULL_HESSIAN = 8
 
 
-def potential_of(control: Control, k: int, x: Tensor) -> Tensor:
+def potential_of(control: Control, k: int | Tensor, x: Tensor) -> Tensor:
     if isinstance(control, Potential):
         return control.value(k, x)
     if isinstance(control, ControlVariate):
-        problem = control.problem
-        return control.guess(x.new_tensor(k * problem.dt), problem.position(problem.index(k), x))[0]
+        problem, index = control.problem, control.problem.index(k)
+        return control.guess(problem.stepper.time(index, x), problem.position(index, x))[0]
     raise InputError(f"A {type(control).__name__} has no potential g, and so no HJB residual.")
 
 
-def residual(
-    control: Control, k: int, step: Step, proposal: Proposal, signs: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The residual's part without noise, and the part that is proportional to ε.
+class Residuals:
+    """Along stretches of a control's paths, each step of which is `ratio` steps of its own."""
 
-    For a control variate it is the linear residual ∂_t φ + Lφ. `signs` are random ±1, (paths, m).
-    """
+    def __init__(self, control: Control, ratio: int = 1) -> None:
+        self.control, self.ratio = control, ratio
+
+        def body(k: Tensor, _: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+            return (), _residual(control, ratio * k, *given)
+
+        self.scan = Scan(body, not opaque_functions(control.problem))
+
+    def __call__(self, first: int, states: Tensor, signs: Tensor) -> Tensor:
+        """The part without noise, and the part that is proportional to ε, (2, steps, paths).
+
+        For a control variate it is the linear residual ∂_t φ + Lφ. `signs` are random ±1.
+        """
+        last = self.ratio * (first + len(states) - 1)
+        # After the last step of all the potential is the payoff, which needs k as an int.
+        inner = len(states) - (last + 1 == self.control.problem.steps)
+        parts = [self.scan(first, (), (states[:inner], signs[:inner]))[1]] if inner else []
+        if inner < len(states):
+            parts.append(
+                tuple(r[None] for r in _residual(self.control, last, states[-1], signs[-1]))
+            )
+        return torch.cat([torch.stack(torch.broadcast_tensors(*part)) for part in parts], 1)
+
+
+def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+    step = control.problem.step(control.problem.index(k), x)
+    proposal = control.proposal(step)
     shift = torch.zeros_like(signs) if proposal.shift is None else proposal.shift.expand_as(signs)
     shared = isinstance(control, Potential) and control.quadratic and step.sigma.is_shared
     m = signs.shape[-1]

@@ -7,20 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rarecontrol.analysis.residual import potential_of, residual
+from rarecontrol.analysis.residual import Residuals, potential_of
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.custom import UserPotential
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.sampling.chunks import Chunk, each_chunk
 from rarecontrol.sampling.grid import bind
-from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.kernel import Kernel
+from rarecontrol.sampling.loop import Stretch, simulate
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.sampling.step import Transition
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 # Of the potential's own size.
 _TOLERANCE = 1e-3
@@ -51,7 +52,6 @@ class Supersolution:
 
 
 @entry_point
-@one_thread_an_operation()
 def supersolution(
     problem: Problem,
     control: Control | Callable[..., Tensor] | None,
@@ -69,17 +69,21 @@ def supersolution(
     fine = bound if ratio == 1 else bound.on(problem.with_dt(problem.dt / ratio, "euler"))
     worst = problem.sde.x0.new_full((2,), -math.inf)
 
-    def watch(move: Transition) -> None:
-        k = move.k * ratio
-        step = move.step if ratio == 1 else fine.problem.step(problem.index(k), move.step.position)
-        signs = move.drive.roll(1, 0).sign()[:, torch.arange(fine.problem.drives) % problem.drives]
-        noiseless, noisy = residual(fine, k, step, fine.proposal(step), signs)
-        both = torch.stack([noiseless, noiseless + noisy])
-        both = torch.where(problem.alive(move.before), both, -math.inf)
-        worst.copy_(worst.maximum(both.amax(1)))
+    residuals, columns = Residuals(fine, ratio), torch.arange(fine.problem.drives) % problem.drives
+
+    def read(move: Transition) -> tuple[Tensor, ...]:
+        x = move.step.x if ratio == 1 else move.step.position
+        return x, move.drive, problem.alive(move.before)
+
+    def watch(stretch: Stretch) -> None:
+        states, drive, running = stretch.readings
+        both = residuals(stretch.first, states, drive.roll(1, 1).sign()[..., columns]).cumsum(0)
+        worst.copy_(worst.maximum(torch.where(running, both, -math.inf).amax((1, 2))))
+
+    kernel = Kernel(bound, read=read)
 
     def run(chunk: Chunk) -> tuple[Weights, float, float]:
-        state = simulate(bound, chunk.paths, Noise(problem, seed, chunk.number), observer=watch)
+        state = simulate(bound, chunk.paths, Noise(problem, seed, chunk.number), kernel, watch)
         longest = problem.dt * float(problem.endings(state)[0].max())
         return Weights.of(checked_outcome(problem, state)), _final_gap(bound, state), longest
 

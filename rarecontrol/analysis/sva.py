@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from rarecontrol.analysis.residual import potential_of, residual
+from rarecontrol.analysis.residual import Residuals, potential_of
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import ControlVariate, UserVariate
@@ -15,12 +16,13 @@ from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.chunks import Chunk, each_chunk
 from rarecontrol.sampling.grid import bind
-from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.kernel import Kernel
+from rarecontrol.sampling.loop import Stretch, simulate
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.sampling.step import Transition
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,6 @@ class SVA:
 
 
 @entry_point
-@one_thread_an_operation()
 def sva(
     problem: Problem,
     control: Control | Callable[..., Tensor] | None = None,
@@ -90,8 +91,10 @@ def sva(
     start_value = float(potential_of(bound, 0, problem.sde.x0[None]))
     sums = problem.sde.x0.new_zeros(problem.steps, 3)
 
+    kernel, residuals = Kernel(bound, read=partial(_read, problem)), Residuals(bound)
+
     def run(chunk: Chunk) -> Tensor:
-        return _measure(bound, chunk.paths, Noise(problem, seed, chunk.number), sums)
+        return _measure(kernel, residuals, chunk.paths, Noise(problem, seed, chunk.number), sums)
 
     chunks = each_chunk("SVA residual", paths, chunk_size(problem), run)
     integral, final, log_weights = torch.cat(list(chunks), 1)
@@ -115,24 +118,30 @@ def sva(
     )
 
 
-def _measure(control: Control, paths: int, noise: Noise, sums: Tensor) -> Tensor:
+def _read(problem: Problem, move: Transition) -> tuple[Tensor, ...]:
+    return move.before[0], move.drive, problem.alive(move.before)
+
+
+def _measure(
+    kernel: Kernel, residuals: Residuals, paths: int, noise: Noise, sums: Tensor
+) -> Tensor:
     """∫r dt, the final gap and log w for the hits of one chunk. Adds 1, r, r² to `sums`."""
+    control = residuals.control
     problem, linear = control.problem, isinstance(control, ControlVariate)
     rate = linear * problem.time_rate
     integral, last = sums.new_zeros(2, paths)
 
-    def watch(move: Transition) -> None:
-        signs = torch.where(move.drive.roll(1, 0) > move.drive.roll(2, 0), 1.0, -1.0).to(sums)
-        r = rate + torch.add(*residual(control, move.k, move.step, move.proposal, signs))
-        running = problem.alive(move.before)
-        r = torch.where(running, r, 0.0)
-        ending = running if move.k + 1 == problem.steps else running & ~problem.alive(move.after)
-        integral.index_add_(0, move.paths, problem.dt * r)
-        sums[move.k] += torch.stack([running.sum(), r.sum(), r.square().sum()])
-        if ending.any():
-            last[move.paths[ending]] = potential_of(control, move.k + 1, move.after[0][ending])
+    def watch(stretch: Stretch) -> None:
+        states, drive, running = stretch.readings
+        signs = torch.where(drive.roll(1, 1) > drive.roll(2, 1), 1.0, -1.0).to(sums)
+        r = torch.where(running, rate + residuals(stretch.first, states, signs).sum(0), 0.0)
+        integral.index_add_(0, stretch.paths, problem.dt * r.sum(0))
+        sums[stretch.first : stretch.end] += torch.stack([running, r, r.square()], -1).sum(1)
 
-    state = simulate(control, paths, noise, observer=watch)
+    state = simulate(control, paths, noise, kernel, watch)
+    lengths = problem.endings(state)[0]
+    for k in lengths.unique().tolist():
+        last[lengths == k] = potential_of(control, k, state[0][lengths == k])
     outcome = checked_outcome(problem, state)
     if linear:
         assert outcome.length is not None

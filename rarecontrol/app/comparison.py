@@ -21,7 +21,6 @@ from rarecontrol.errors import InputError, InstantonError, RareControlError, Sto
 from rarecontrol.instanton.search import search_is_cheap
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result, TimeStepError
-from rarecontrol.sampling.sampler import repays_compilation
 from rarecontrol.support import ranks
 from rarecontrol.training.updates.checkpoint import seconds_trained
 
@@ -145,15 +144,13 @@ class Comparison:
         else:
             control, training = self._control(problem, method)
             setup = training or time.perf_counter() - started
-            # One compilation serves every ε, so all of them help to repay it.
-            fast = repays_compilation(control, config["paths"] * len(config["eps"])) or None
             result = rc.estimate(
                 problem,
                 control,
                 config["paths"],
                 config["seed"],
                 time_step_error=bool(config["time_step_error"]),
-                compile=fast if config["compile"] is None else config["compile"],
+                compile=config["compile"],
                 noise=config["noise"],
             )
         plain_splitting = result.method == "splitting" and control.kind == "plain"

@@ -16,9 +16,11 @@ from rarecontrol.app.folder import Row
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.instanton.search import instantons, search_is_cheap
-from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.kernel import Kernel
+from rarecontrol.sampling.loop import Stretch, simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.result import Result
+from rarecontrol.sampling.step import Transition
 from rarecontrol.support import seeds
 
 _PLOTTED_PATHS = 400
@@ -108,15 +110,19 @@ def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, t
     stride = max(1, problem.steps // _PLOTTED_TIMES)
     frames: list[torch.Tensor] = []
 
-    def keep(move: Transition) -> None:
-        if not frames:
-            frames.append(_view(move.before[0]))
-        if (move.k + 1) % stride == 0:
-            x = _view(problem.position(problem.index(move.k + 1), move.after[0]))
-            x = torch.where(problem.alive(move.after)[:, None], x, torch.nan)
-            frames.append(torch.full_like(frames[0], torch.nan).index_copy(0, move.paths, x))
+    def read(move: Transition) -> tuple[torch.Tensor, ...]:
+        x = _view(problem.position(move.step.k + 1, move.after[0]))
+        return _view(move.before[0]), torch.where(problem.alive(move.after)[:, None], x, torch.nan)
 
-    simulate(control.on(problem), _PLOTTED_PATHS, Noise(problem, seed), observer=keep)
+    def keep(stretch: Stretch) -> None:
+        befores, afters = stretch.readings
+        if not frames:
+            frames.append(befores[0])
+        for x in afters[(-1 - stretch.first) % stride :: stride]:
+            frames.append(torch.full_like(frames[0], torch.nan).index_copy(0, stretch.paths, x))
+
+    bound = control.on(problem)
+    simulate(bound, _PLOTTED_PATHS, Noise(problem, seed), Kernel(bound, read=read), keep)
     times = torch.arange(len(frames)) * (stride * problem.dt)
     arrays = {"paths": torch.stack(frames).float(), "path_times": times}
     if search_is_cheap(problem):

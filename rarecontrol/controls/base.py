@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from rarecontrol.controls.fitted_opening import fit_opening
 from rarecontrol.controls.opening import Opening
 from rarecontrol.errors import InputError, StorageError
+from rarecontrol.native.scan import row_by_row
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
@@ -216,21 +218,25 @@ class Potential(Control):
         outlook = self.outlook(step)
         return Proposal(step.steer(outlook.momentum), outlook.scale, value=outlook.value)
 
-    def value(self, k: int, x: Tensor) -> Tensor:
-        """g at the chain's states x of step k, from 0 to n."""
-        if k == self.problem.steps:
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
+        """g at the chain's states x of step k, from 0 to n. A tensor k must be below n."""
+        if isinstance(k, int) and k == self.problem.steps:
             return self.problem.final_value(x)
         return self.outlook(self.problem.step(self.problem.index(k), x)).value
 
     def opening(self) -> Opening:
         def promise(x: Tensor) -> Tensor:
-            guess = self.log_promise(0, x)
+            guess = self.value(0, x) / self.problem.eps
             return self.problem.known_promise(x, guess) if self.calibrated else guess
 
         return self.remember("opening", lambda: fit_opening(self.problem, promise))
 
-    def log_promise(self, k: int, x: Tensor) -> Tensor:
-        return self.value(k, x) / self.problem.eps
+    def promise(self) -> Callable[[int, Tensor], Tensor]:
+        """g/ε before the last step, for a caller that asks many times."""
+        problem = self.problem
+        return row_by_row(
+            lambda k, x: self.value(k, x) / problem.eps, not opaque_functions(problem)
+        )
 
     @entry_point
     def forward(self, t: float, x: Any) -> Tensor:

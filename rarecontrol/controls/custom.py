@@ -31,10 +31,10 @@ class UserPotential(Potential):
         super().__init__(problem)
         self.function, self.factor, self.offset = function, factor, offset
 
-    def value(self, k: int, x: Tensor) -> Tensor:
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         problem, index = self.problem, self.problem.index(k)
         position = problem.position(index, x)
-        return self._at(x.new_tensor(k * problem.dt), position) + problem.unpaid(index, position)
+        return self._at(problem.stepper.time(index, x), position) + problem.unpaid(index, position)
 
     def value_at(self, t: float, position: Tensor) -> Tensor:
         if self.problem.has_grid:

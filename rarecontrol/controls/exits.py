@@ -18,7 +18,6 @@ from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.linear import AxisScale, dot, matvec
-from rarecontrol.support.threads import one_thread_an_operation
 
 # The terms follow a user's own chain up to this many steps, and the SDE's beyond.
 _MOST_STEPS = 40_000
@@ -121,7 +120,6 @@ def exit_push(problem: StoppedProblem) -> ExitPush:
     return ExitPush(_gridded(problem, [rung]), tables, dt=rung.grid.dt)
 
 
-@one_thread_an_operation()
 def exit_sum(problem: StoppedProblem, twisted: bool, every_route: bool) -> ExitSum:
     rungs = ladder(problem)
     max(rungs, key=lambda rung: rung.value).paths[0].require_regular()

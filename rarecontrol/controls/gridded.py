@@ -33,21 +33,8 @@ class Gridded(Control):
         self.register_buffer("diagonals", diagonal_axes(problem.drives).to(self.origin), False)
 
     def proposal(self, step: Step) -> Proposal:
-        m, (steps, rows, columns, fields) = self.problem.drives, self.table.shape
-        place = (matvec(self.to_grid, step.x) + self.origin).nan_to_num(0, 0, 0).clamp(-1, 1)
-        flat = self.table.reshape(-1, fields)
-        corners = [(step.k.clamp(max=steps - 1) * (rows * columns), torch.ones_like(place[..., 0]))]
-        for axis, (size, stride) in enumerate([(columns, 1), (rows, columns)]):
-            if size > 1:
-                position = (place[..., axis] + 1) * (0.5 * (size - 1))
-                cell = position.detach().floor().clamp(max=size - 2)
-                sides = ((0, 1 + cell - position), (1, position - cell))
-                corners = [
-                    (index + (cell.long() + side) * stride, weight * share)
-                    for index, weight in corners
-                    for side, share in sides
-                ]
-        values = torch.stack([flat[index] * weight[..., None] for index, weight in corners]).sum(0)
+        values = interpolate(self.table, step.k, matvec(self.to_grid, step.x) + self.origin)
+        m, values = self.problem.drives, values.to(step.x)
         return Proposal(values[..., :m], stretch_and_shear(values[..., m:], self.diagonals))
 
     def describe(self) -> dict[str, Any]:
@@ -56,3 +43,26 @@ class Gridded(Control):
     @classmethod
     def restore(cls, problem: Problem, saved: dict[str, Any], network: nn.Module | None) -> Self:
         return cls(problem, **saved["tables"])
+
+
+def interpolate(table: Tensor, k: Tensor, place: Tensor) -> Tensor:
+    """Linearly, in a table (steps, rows, columns, fields) whose columns and rows span [−1, 1]."""
+    steps, rows, columns, fields = table.shape
+    flat, place = table.reshape(-1, fields), place.nan_to_num(0, 0, 0).clamp(-1, 1)
+    first, axes = k.clamp(max=steps - 1) * (rows * columns), []
+    for axis, (size, stride) in enumerate([(columns, 1), (rows, columns)]):
+        if size > 1:
+            position = (place[..., axis] + 1) * (0.5 * (size - 1))
+            cell = position.detach().clamp(max=size - 2).floor()
+            first = first + cell.long() * stride
+            axes.append((stride, (position - cell).to(table.dtype)[..., None]))
+
+    def blended(offset: int, axes: list[tuple[int, Tensor]]) -> Tensor:
+        if not axes:
+            # All corners share one index, which is then checked once.
+            return flat[offset : len(flat) - sum(strides) + offset][first]
+        (stride, share), *rest = axes
+        return torch.lerp(blended(offset, rest), blended(offset + stride, rest), share)
+
+    strides = [stride for stride, _ in axes]
+    return blended(0, axes)

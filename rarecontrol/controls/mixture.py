@@ -54,7 +54,7 @@ class Mixture(Potential):
         masses = torch.stack([branch.whole_value() for branch in self.branches]) / self.problem.eps
         return Opening.mixed([branch.opening() for branch in self.branches], masses)
 
-    def value(self, k: int, x: Tensor) -> Tensor:
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         values = torch.stack([branch.value(k, x) for branch in self.branches])
         return self._join(values, self._log_shares(k, x))
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from rarecontrol.native import perceptron
 from rarecontrol.support.linear import matvec
 
 _CLOCK_WIDTH = 24
@@ -40,8 +41,11 @@ class Trunk(nn.Module):
         The gradient is written out because that halves the time of sampling.
         """
         weights: list[Tensor] = list(self.layers.parameters())
-        rates = []
-        for weight, bias in zip(weights, self.biases(clock).chunk(len(weights), -1), strict=True):
+        biases, rates = self.biases(clock), []
+        if perceptron.serves(z, len(weights)):
+            outputs, slope = perceptron.evaluate(z, biases, [*weights, self.head.weight])
+            return outputs + self.level(clock), slope
+        for weight, bias in zip(weights, biases.chunk(len(weights), -1), strict=True):
             inner = matvec(weight, z) + bias
             gate = inner.sigmoid()
             z = inner * gate

@@ -78,7 +78,7 @@ class Neural(Potential):
         return twin
 
     def outlook(self, step: Step, twisted: bool | None = None) -> Outlook:
-        value, momentum, twists = self.field(self._features(step), step.t, step.y, step.k)
+        value, momentum, twists = self.field(self.features(step), step.t, step.y, step.k)
         value = value + self._offset(step)
         scale = self._twist(twists, step.dt) if self.twisted or twisted else None
         if self.base is None:
@@ -87,7 +87,7 @@ class Neural(Potential):
         base = self.base.outlook(step)
         return Outlook(base.value + value, base.momentum + momentum, compose(base.scale, scale))
 
-    def _features(self, step: Step) -> Tensor:
+    def features(self, step: Step) -> Tensor:
         clock = self.clock[step.k] if self.on_grid else self._clock(step.t)
         low, high = self.eps[0], self.eps[-1]
         if high == low:

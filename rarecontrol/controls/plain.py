@@ -27,7 +27,7 @@ class Plain(Potential):
     def outlook(self, step: Step) -> Outlook:
         return Outlook(self.value(0, step.x), torch.zeros_like(step.x), None)
 
-    def value(self, k: int, x: Tensor) -> Tensor:
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[:-1])
 
     def describe(self) -> dict[str, Any]:

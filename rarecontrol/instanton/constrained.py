@@ -9,8 +9,9 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.newton import Ascent, ascend, rest_drive, same_path
-from rarecontrol.instanton.objective import Bonus, Objective, roll_out
+from rarecontrol.instanton.objective import Bonus, Objective
 from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.rounds import Findings, explore
 from rarecontrol.instanton.starts import (
     action,

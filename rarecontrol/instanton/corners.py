@@ -7,12 +7,12 @@ latest planes.
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from rarecontrol.instanton.newton import Ascent, rest_drive, same_path
-from rarecontrol.instanton.objective import roll_out
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.starts import action
 from rarecontrol.problems.base import Problem
 from rarecontrol.support.calculus import gradient, tracked
@@ -77,5 +77,5 @@ def _nearest(planes: Tensor) -> Tensor:
     if not (np.isfinite(matrix).all() and unit > 0):
         return torch.full_like(planes[0, :-1], torch.nan)
     matrix[-1] /= unit
-    residual = planes.new_tensor(matrix @ nnls(matrix, last)[0] - last)
+    residual = planes.new_tensor(matrix @ scipy.optimize.nnls(matrix, last)[0] - last)
     return -unit * residual[:-1] / residual[-1]

@@ -10,8 +10,9 @@ from collections.abc import Callable
 import torch
 
 from rarecontrol.errors import InputError, InstantonError
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.opened import opened
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import findings, instantons, require_horizon, search_is_cheap
 from rarecontrol.instanton.starts import action_unit, best_trial, trial_drives
 from rarecontrol.problems.base import Problem
@@ -19,7 +20,6 @@ from rarecontrol.problems.burn_in import aligned
 from rarecontrol.problems.stability import Points, explicit_rates
 from rarecontrol.problems.structure import steps_to_follow_time
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 # Grids have this many steps times a power of two.
 FEWEST_STEPS = 25
@@ -40,7 +40,6 @@ Scout = Callable[[Problem], Points | None]
 
 
 @entry_point
-@one_thread_an_operation()
 def with_horizon_grid(problem: Problem) -> Problem:
     """The problem itself if it has a grid."""
     require_horizon(problem)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from rarecontrol.instanton.newton import Ascent
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.starts import action, action_unit, sound_values, start_count
 from rarecontrol.problems.base import Problem
 from rarecontrol.support.calculus import gradient, tracked

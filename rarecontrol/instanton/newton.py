@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.riccati import sweep
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.starts import action_unit
 from rarecontrol.problems.base import Problem
 

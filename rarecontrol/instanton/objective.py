@@ -3,6 +3,7 @@
 Arrays are laid out (steps, ..., size). The unknown is the drive v, so σ is never inverted.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,12 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rarecontrol.native.scan import Scan, Tensors
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.calculus import gradient, jacobian, tracked
 from rarecontrol.support.linear import dot, matvec
 
 Bonus = Callable[[Step, Tensor], Tensor]
+# Up to this size the interpreter multiplies matrices faster than torch does.
+SMALL_MATRIX = 10
 
 
 class Derivatives(NamedTuple):
@@ -79,14 +83,12 @@ class Objective:
         transition = jacobian(moved, point)
         slope = gradient(reward, point)
 
-        closed = (transition[..., :d] + transition[..., d:] @ gains).mT
-        source = slope[..., :d] + matvec(gains.mT, slope[..., d:])
-        column = final_slope.detach().unsqueeze(-1)
-        backwards = [column]
-        for offset, matrix in zip(source.flip(0).unsqueeze(-1), closed.flip(0), strict=True):
-            column = torch.baddbmm(offset, matrix, column)
-            backwards.append(column)
-        momentum = torch.stack(backwards[::-1]).squeeze(-1)
+        with torch.no_grad():
+            closed = (transition[..., :d] + transition[..., d:] @ gains).mT
+            source = slope[..., :d] + matvec(gains.mT, slope[..., d:])
+            last = final_slope.detach()
+            (backwards,) = _affine_scan(d)(0, (last,), (source.flip(0), closed.flip(0)))[1]
+            momentum = torch.cat([backwards.flip(0), last[None]])
 
         first = gradient(reward + dot(momentum[1:], moved), point, graph=True)
         residual = (first.detach()[..., d:].square().sum((0, -1)) / self.problem.dt).sqrt()
@@ -100,24 +102,12 @@ class Objective:
         )
 
 
-def roll_out(
-    problem: Problem,
-    drive: Tensor,
-    feedback: tuple[Tensor, Tensor] | None = None,
-    noisy: bool = False,
-    start: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The states and drives under v_k + G_k (x − φ_k), for `feedback` = (φ, G).
+@functools.cache
+def _affine_scan(size: int) -> Scan:
+    """x' = offset + matrix · x."""
 
-    They follow the chain itself if the drives are `noisy`, and else its limit as ε → 0.
-    """
-    x = (problem.sde.x0 if start is None else start).expand(*drive.shape[1:-1], -1)
-    states, drives = [x], []
-    for j, (k, v) in enumerate(zip(problem.indices(), drive, strict=True)):
-        if feedback is not None:
-            v = v + matvec(feedback[1][j], x - feedback[0][j])
-        step = problem.step(k, x)
-        x = step.after(v) if noisy else step.skeleton(v)
-        states.append(x)
-        drives.append(v)
-    return torch.stack(states), torch.stack(drives)
+    def body(k: Tensor, carried: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+        after = (given[0] + (given[1] @ carried[0].unsqueeze(-1)).squeeze(-1),)
+        return after, after
+
+    return Scan(body, native=size <= SMALL_MATRIX)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from rarecontrol.instanton.newton import Ascent, ascend
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton, expand
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.rounds import Findings, with_hidden_routes
 from rarecontrol.instanton.starts import action
 from rarecontrol.problems.base import Problem

@@ -1,11 +1,13 @@
 """The backward Riccati sweep: a Newton step for a whole path, and the value's Hessian."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rarecontrol.instanton.objective import Derivatives
+from rarecontrol.instanton.objective import SMALL_MATRIX, Derivatives
+from rarecontrol.native.scan import Scan, Tensors
 
 
 class Sweep(NamedTuple):
@@ -25,7 +27,7 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
     the gradient and the Hessian.
     """
     n, paths, d, width = local.transition.shape
-    m, a = width - d, d + 1
+    m = width - d
     order = [*range(d), width, *range(d, width)]  # (δx, 1, δv)
     model = torch.nn.functional.pad(local.curvature, (0, 1, 0, 1))
     model[..., :width, width] = model[..., width, :width] = local.slope
@@ -36,32 +38,46 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
 
     value = torch.nn.functional.pad(local.final_curvature, (0, 1, 0, 1))
     value[..., :d, d] = value[..., d, :d] = local.momentum[-1]
-    value = value.expand(len(damping), paths, a, a)
-    penalty = (dt * damping)[..., None, None] * torch.eye(m).to(value)
-    values, policies, stiffnesses, failures = [value], [], [], []
-    for k in reversed(range(n)):
-        joint = transition[k].mT @ value @ transition[k] + model[k]
-        stiffness, coupling = penalty - joint[..., a:, a:], joint[..., a:, :a]
-        if m == 1:
-            policy, failed = coupling / stiffness, stiffness[..., 0, 0] <= 0
-        else:
-            factor, failed = torch.linalg.cholesky_ex(stiffness)
-            policy = torch.cholesky_solve(coupling, factor)
-        value = joint[..., :a, :a] + coupling.mT @ policy
-        if d > 1:
-            value = 0.5 * (value + value.mT)
-        values.append(value)
-        policies.append(policy)
-        stiffnesses.append(stiffness)
-        failures.append(failed)
-
-    policy = torch.stack(policies[::-1])
-    broken = torch.stack(failures[::-1]).bool() | ~policy.isfinite().all(-1).all(-1)
+    rungs = len(damping)
+    penalty = (dt * damping).flatten().expand(n, -1)
+    inputs = [part.flip(0) for part in (transition, model)]
+    if width <= SMALL_MATRIX:
+        inputs = [part.repeat(1, rungs, 1, 1) for part in inputs]
+        outputs = _scan(d, m)(0, (value.repeat(rungs, 1, 1),), (penalty, *inputs))[1]
+        outputs = tuple(part.unflatten(1, damping.shape) for part in outputs)
+    else:
+        penalty = penalty.unflatten(1, damping.shape)
+        copies = value.expand(rungs, -1, -1, -1)
+        outputs = Scan(_step_back).in_torch(0, (copies,), (penalty, *inputs))[1]
+    hessian, policy, stiffness, failed = (part.flip(0) for part in outputs)
+    broken = failed.bool() | ~policy.isfinite().all(-1).all(-1)
     number = torch.arange(1, n + 1, device=broken.device)[:, None, None]
     return Sweep(
         change=policy[..., d],
         gains=policy[..., :d],
-        stiffness=torch.stack(stiffnesses[::-1]) / dt,
-        hessian=torch.stack(values[::-1])[..., :d, :d],
+        stiffness=stiffness / dt,
+        hessian=torch.cat([hessian, value[..., :d, :d].expand(1, rungs, -1, -1, -1)]),
         broken_at=(broken * number).amax(0) - 1,
     )
+
+
+def _step_back(k: Tensor, carried: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+    (value,), (penalty, transition, model) = carried, given
+    a = value.shape[-1]
+    joint = transition.mT @ value @ transition + model
+    identity = torch.eye(joint.shape[-1] - a, dtype=joint.dtype, device=joint.device)
+    stiffness = penalty[..., None, None] * identity - joint[..., a:, a:]
+    coupling = joint[..., a:, :a]
+    if len(identity) == 1:
+        policy, failed = coupling / stiffness, stiffness[..., 0, 0] <= 0
+    else:
+        factor, failed = torch.linalg.cholesky_ex(stiffness)
+        policy = torch.cholesky_solve(coupling, factor)
+    value = joint[..., :a, :a] + coupling.mT @ policy
+    value = 0.5 * (value + value.mT)
+    return (value,), (value[..., :-1, :-1], policy, stiffness, failed)
+
+
+@functools.cache
+def _scan(dimension: int, drives: int) -> Scan:
+    return Scan(_step_back)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.corners import into_corners
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.opened import Opened, opened
 from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import AFFORDABLE, findings, searched, width
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem

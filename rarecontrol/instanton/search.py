@@ -20,7 +20,6 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.structure import opaque_functions, searches_see_all
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 # Steps × (d + m)² at which a search takes about half a minute.
 AFFORDABLE = 1e7
@@ -111,7 +110,6 @@ def _has_cheap_slopes(problem: Problem) -> bool:
 
 
 @entry_point
-@one_thread_an_operation()
 def _search(problem: Problem) -> Findings:
     if not _has_cheap_slopes(problem):
         raise InstantonError(
@@ -132,7 +130,6 @@ def _search(problem: Problem) -> Findings:
 
 
 @entry_point
-@one_thread_an_operation()
 def _refined(problem: Problem, coarse: Findings) -> Findings | None:
     old, chain = coarse.instantons, opened(problem)
     if not coarse.complete or coarse.leads or not old or not all(path.regular for path in old):

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.problems.base import Problem
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import gradient, tracked, value_and_gradient

@@ -227,8 +227,10 @@ class Problem(nn.Module, ABC):
         """With a payoff that has units divided by this one."""
         return self
 
-    def index(self, k: int) -> Tensor:
+    def index(self, k: int | Tensor) -> Tensor:
         """A step number in the form that `step` takes."""
+        if isinstance(k, Tensor):
+            return k
         return torch.full((1,), k, dtype=torch.long, device=self.device)
 
     def indices(self, stop: int | None = None) -> Tensor:

@@ -8,8 +8,9 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
-from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.loop import watched
 from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.step import Transition
 
 
 @dataclass(frozen=True)
@@ -88,25 +89,14 @@ class Batch:
 def record(control: Control, paths: int, noise: Noise) -> Batch:
     """Run the sampler's loop and keep every step."""
     problem = control.problem
-    states, log_weights, drives = list[Tensor](), list[Tensor](), list[Tensor]()
 
-    def keep(move: Transition) -> None:
-        if not states:
-            states.append(move.before[0])
-            log_weights.append(move.before[1])
-        x, log_weight, drive = *move.after[:2], move.drive
-        if len(move.paths) < paths:
-            x = states[-1].index_copy(0, move.paths, x)
-            log_weight = log_weights[-1].index_copy(0, move.paths, log_weight)
-            drive = drives[-1].index_copy(0, move.paths, drive)
-        states.append(x)
-        log_weights.append(log_weight)
-        drives.append(drive)
+    def read(move: Transition) -> tuple[Tensor, ...]:
+        return move.before[0], move.after[0], move.after[1] - move.before[1], move.drive
 
-    end = simulate(control, paths, noise, observer=keep)
+    end, (befores, afters, increments, drives) = watched(control, paths, noise, read)
     length, ending = problem.endings(end)
-    increments = torch.stack(log_weights).diff(dim=0)
+    taken = problem.indices(len(drives)) < length
+    states = torch.cat([befores[:1], afters])
+    increments = torch.where(taken, increments, 0.0)
     detour = torch.zeros_like(end[1])
-    return Batch(
-        problem, torch.stack(states), torch.stack(drives), increments, detour, length, ending
-    )
+    return Batch(problem, states, drives, increments, detour, length, ending)

@@ -1,4 +1,4 @@
-"""The fast path: the loop's own step, traced, unrolled and compiled by Inductor.
+"""For the longest runs, and other devices: the loop's step, unrolled and compiled by Inductor.
 
 One step is traced afresh for each run, with every tensor that it reads turned into an input.
 The traced code is then the whole identity of a kernel: a changed drift can never meet a stale
@@ -17,36 +17,35 @@ from torch import Tensor, fx
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import RareControlWarning, summarize
 from rarecontrol.problems.base import State
-from rarecontrol.problems.structure import opaque_functions
-from rarecontrol.sampling.loop import Kernel, take_step
 from rarecontrol.sampling.noise import BLOCK, Noise
+from rarecontrol.sampling.step import take_step
 
-# Path-steps, weighted by dimension and the control's cost, that repay a first compilation.
-WORTH_COMPILING = 5e8
+# Advances a state from step k, by one step for each row of normals.
+Compiled = Callable[[int, State, Tensor], State]
 
 # Longer steps gain nothing from unrolling, and take minutes to compile.
 _UNROLL_BELOW = 90
 _TRACED_PATHS = 1013
 
 # Threads take whole chunks. They run side by side only because the C++ wrapper, unlike the
-# Python one, lets go of the interpreter's lock.
-_OPTIONS = {"cpp.threads": 1, "cpp_wrapper": True}
+# Python one, lets go of Python's lock. On a GPU it would need the CUDA toolkit.
+_CPU_OPTIONS = {"cpp.threads": 1, "cpp_wrapper": True}
 
 _kernels: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 _warned: set[str] = set()
 
 
-def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) -> Kernel | None:
-    """None, with one warning for each cause, where the step cannot be compiled.
+def compile_steps(
+    control: Control, dtype: torch.dtype, blocks: bool, quiet: bool
+) -> Compiled | None:
+    """None, with one warning for each cause unless `quiet`, where the step cannot be compiled.
 
     A kernel for `blocks` takes only whole blocks of steps. Any other serves splitting, which asks
     for many steps and scores, and so reads its numbers as inputs too.
     """
-    if opaque_functions(control.problem):
-        return None
-    quiet = logging.getLogger("torch")
-    level = quiet.level
-    quiet.setLevel(logging.CRITICAL)
+    logger = logging.getLogger("torch")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -54,8 +53,8 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
     except Exception as error:
         cause = summarize(error)
     finally:
-        quiet.setLevel(level)
-    if cause not in _warned:
+        logger.setLevel(level)
+    if not quiet and cause not in _warned:
         _warned.add(cause)
         warnings.warn(
             f"Sampling without compilation, which is slower and gives the same result ({cause}). "
@@ -67,7 +66,7 @@ def compile_kernel(control: Control, dtype: torch.dtype, blocks: bool = True) ->
     return None
 
 
-def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
+def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Compiled:
     problem = control.problem
     noise = Noise(problem, seed=0, dtype=dtype)
     paths = _unlike_any_size(control)
@@ -75,7 +74,7 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
     k = problem.index(0)
 
     def one_step(k: Tensor, normal: Tensor, *state: Tensor) -> State:
-        return take_step(control, k, state, normal)[0]
+        return take_step(control, k, state, normal).after
 
     graph = _trace(one_step, [k, normals[0], *state], paths)
     if not blocks:
@@ -90,7 +89,7 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Kernel:
 
     def kernel(first: int, state: State, normals: Tensor) -> State:
         for j in range(0, len(normals), stride):
-            block = normals if stride == BLOCK else normals[j : j + stride]
+            block = normals[j : j + stride].contiguous()
             state = tuple(compiled(problem.index(first + j), block, *state, *constants))
         return state
 
@@ -205,5 +204,6 @@ def _compile(
 
     graph = _trace(unrolled, example, paths)
     inputs = [node.meta["val"] for node in graph.graph.find_nodes(op="placeholder")]
-    compiled: Any = _inductor.compile(graph, inputs, options=_OPTIONS)
+    options = _CPU_OPTIONS if example[0].is_cpu else {}
+    compiled: Any = _inductor.compile(graph, inputs, options=options)
     return compiled

@@ -12,8 +12,8 @@ from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.noise import Noise, chunk_size
-from rarecontrol.sampling.sampler import LingeringError, Sampler, repays_compilation
+from rarecontrol.sampling.noise import Noise, chunk_size, even_size
+from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.sampling.weights import Weights
 
 _NORMALS_A_STEP = 2**19
@@ -85,30 +85,23 @@ class _SharedNoise(Noise):
         self.paths, self.own, self.width = chunk.paths, self.width, widest
 
     def draw(self, steps: int, running: Tensor) -> Tensor:
-        return self.normals(steps, self.paths)[:, running, : self.own].contiguous()
+        normals = self.normals(steps, self.paths)[..., : self.own]
+        return normals if len(running) == self.paths else normals.index_select(1, running)
 
 
 def coupled_chunk(control: Control) -> int:
-    """Twice a sampler's at most: these chains are seldom compiled, so each step has an overhead."""
+    """Twice a sampler's at most: each block of steps has more overhead here."""
     return chunk_size(control.problem, control.cost, most=16_384)
 
 
-def draw_coupled(chains: Sequence[Control], paths: int, seed: int) -> Coupled:
-    samplers = [Sampler(chain, repays_compilation(chain, paths) or None) for chain in chains]
+def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
+    chains = [sampler.control for sampler in samplers]
     widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
-    size = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest))
+    most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest))
+    size = even_size(chains[0].problem, paths, most)
 
     def run(chunk: Chunk) -> Coupled:
         noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)
         return Coupled.of([s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True)])
 
-    def total() -> Coupled:
-        threads = samplers[-1].useful_threads(size)
-        return summed("time-step error", paths, size, run, threads, Coupled())
-
-    try:
-        return total()
-    except LingeringError:
-        for sampler in samplers:
-            sampler.compile()
-        return total()
+    return summed("time-step error", paths, size, run, samplers[-1].useful_threads(size), Coupled())

@@ -23,7 +23,6 @@ from rarecontrol.problems.stability import Points, round_down
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import LONGEST_TRIAL, Arrivals, arrivals
 from rarecontrol.support.calculus import entry_point, value_and_gradient
-from rarecontrol.support.threads import one_thread_an_operation
 
 # A trial that is too short for the cheapest way out is made this much longer, this often.
 _LENGTHENING, _MOST_LENGTHENINGS = 32, 6
@@ -34,7 +33,6 @@ _STEPS_A_RARITY = 2.0
 
 
 @entry_point
-@one_thread_an_operation()
 def with_grid(problem: Problem) -> Problem:
     """The problem itself if it has a grid."""
     check_problem(problem)

@@ -6,69 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.problems.base import Extra, State
-from rarecontrol.problems.schemes.base import Step
+from rarecontrol.controls.base import Control
+from rarecontrol.native.scan import Tensors
+from rarecontrol.problems.base import State
+from rarecontrol.sampling.kernel import Kernel, Reader
 from rarecontrol.sampling.noise import BLOCK, Noise
-from rarecontrol.support.linear import dot
 
 # Fewer rows than this cost the same as this many, so they are not worth moving.
 _SMALLEST_BATCH = 16
 
 
-class Transition(NamedTuple):
-    """One step of the paths whose numbers are `paths`."""
+class Stretch(NamedTuple):
+    """The steps `first` to `end` of the paths with these numbers."""
 
-    k: int
+    first: int
+    end: int
     paths: Tensor
-    step: Step
-    proposal: Proposal
-    drive: Tensor
-    before: State
-    after: State
-
-
-Observer = Callable[[Transition], None]
-# Advances a state from step k, by one step for each row of normals.
-Kernel = Callable[[int, State, Tensor], State]
-
-
-def take_step(
-    control: Control, k: Tensor, state: State, normal: Tensor
-) -> tuple[State, Step, Proposal, Tensor]:
-    """Advance all paths by one step of the chain, with its exact weight."""
-    problem = control.problem
-    x, log_weight = state[:2]
-    m = problem.drives
-    normal = normal.to(x.dtype)
-    step = problem.step(k, x)
-    proposal, drive, log_ratio, memory = control.draw(step, normal[..., :m], state)
-    if log_ratio is not None:
-        log_weight = log_weight + log_ratio
-    martingale = None if proposal.integrand is None else step.dt * dot(proposal.integrand, drive)
-    extra = Extra(normal[..., m:], martingale)
-    return (*problem.advance(step, state, drive, log_weight, extra), *memory), step, proposal, drive
-
-
-def take_steps(
-    control: Control,
-    first: int,
-    state: State,
-    normals: Tensor,
-    paths: Tensor,
-    kernel: Kernel | None = None,
-    observer: Observer | None = None,
-) -> State:
-    """From step `first`, one for each row of normals. An `observer` sees each step, unless a
-    compiled `kernel` takes them."""
-    if kernel is not None and len(paths) > 1:
-        return kernel(first, state, normals)
-    for k, normal in enumerate(normals, start=first):
-        after, *details = take_step(control, control.problem.index(k), state, normal)
-        if observer is not None:
-            observer(Transition(k, paths, *details, state, after))  # type: ignore[call-arg, arg-type]
-        state = after
-    return state
+    state: State  # after them
+    readings: Tensors  # (steps, paths, ...)
 
 
 def simulate(
@@ -76,23 +31,23 @@ def simulate(
     paths: int,
     noise: Noise,
     kernel: Kernel | None = None,
-    observer: Observer | None = None,
-    on_block: Callable[[int, State], None] | None = None,
+    on_stretch: Callable[[Stretch], None] | None = None,
 ) -> State:
     """Run one chunk of paths to their ends, in memory that does not grow with the steps.
 
     Only problems that stop early make the host wait for the device, once a block.
     """
-    problem = control.problem
+    problem, kernel = control.problem, kernel or Kernel(control, dtype=noise.dtype)
     state = control.begin(paths, noise.generator).state
     ends = tuple(part.clone() for part in state)
-    running = torch.arange(paths, device=problem.device)
-    for first in range(0, problem.steps, BLOCK):
-        normals = noise.draw(min(BLOCK, problem.steps - first), running)
-        fast = kernel if len(normals) == BLOCK else None
-        state = take_steps(control, first, state, normals, running, fast, observer)
-        if on_block is not None:
-            on_block(first + len(normals), state)
+    running, first = torch.arange(paths, device=problem.device), 0
+    while first < problem.steps:
+        steps = noise.steps_at_once(first, len(running)) if problem.stops_early else BLOCK
+        normals = noise.draw(min(steps, problem.steps - first), running)
+        state, readings = kernel(first, state, normals)
+        if on_stretch is not None:
+            on_stretch(Stretch(first, first + len(normals), running, state, readings))
+        first += len(normals)
         if not problem.stops_early:
             continue
         alive = problem.alive(state)
@@ -107,3 +62,20 @@ def simulate(
     if len(running) == paths:
         return state
     return tuple(end.index_copy(0, running, part) for end, part in zip(ends, state, strict=True))
+
+
+def watched(control: Control, paths: int, noise: Noise, read: Reader) -> tuple[State, Tensors]:
+    """Also what is read at every step, (steps, paths, ...). A stopped path keeps its last."""
+    stretches: list[Tensors] = []
+
+    def keep(stretch: Stretch) -> None:
+        readings = stretch.readings
+        if len(stretch.paths) < paths:
+            readings = tuple(
+                old[-1].expand(len(new), *old.shape[1:]).index_copy(1, stretch.paths, new)
+                for old, new in zip(stretches[-1], readings, strict=True)
+            )
+        stretches.append(readings)
+
+    end = simulate(control, paths, noise, Kernel(control, dtype=noise.dtype, read=read), keep)
+    return end, tuple(map(torch.cat, zip(*stretches, strict=True)))

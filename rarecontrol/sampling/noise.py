@@ -7,10 +7,15 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.support import seeds
 
 # Steps whose normals are drawn at once. It is part of what a seed means.
 BLOCK = 10
+
+_LEAST_SHARED = 256
+# A stretch has at most this many normals, and this share of the steps so far.
+_NORMALS_AT_ONCE, _SHARE_AT_ONCE = 2**16, 1 / 8
 
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
@@ -24,6 +29,13 @@ def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     return min(2048 if cost > 10 else most, max(64, 2 ** (16 - (width - 1).bit_length())))
 
 
+def even_size(problem: Problem, paths: int, most: int) -> int:
+    """Of an even number of equal chunks, so that even a short run keeps two cores busy."""
+    if paths < _LEAST_SHARED or opaque_functions(problem) or problem.device.type != "cpu":
+        return most
+    return math.ceil(paths / (2 * math.ceil(paths / (2 * most))))
+
+
 class Noise:
     """Standard normals. In float32 they come faster, and end near 5.8 standard deviations."""
 
@@ -34,6 +46,10 @@ class Noise:
         self.width = problem.drives + problem.extra_normals
         self.generator = seeds.generator(seed, self.device, chunk)
 
+    def steps_at_once(self, taken: int, paths: int) -> int:
+        """Of paths that stop, before the next look at which have."""
+        return BLOCK
+
     def draw(self, steps: int, running: Tensor) -> Tensor:
         """Shape (steps, len(running), width), for the paths whose numbers are `running`."""
         return self.normals(steps, len(running))
@@ -41,6 +57,14 @@ class Noise:
     def normals(self, steps: int, paths: int) -> Tensor:
         shape = (steps, paths, self.width)
         return torch.randn(shape, generator=self.generator, dtype=self.dtype, device=self.device)
+
+
+class QuickNoise(Noise):
+    """The few paths that last long take many blocks at once."""
+
+    def steps_at_once(self, taken: int, paths: int) -> int:
+        most = min(_NORMALS_AT_ONCE // (paths * self.width), int(_SHARE_AT_ONCE * taken))
+        return BLOCK * max(1, most // BLOCK)
 
 
 class Pushes(NamedTuple):

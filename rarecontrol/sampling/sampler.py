@@ -4,30 +4,21 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
-
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
-from rarecontrol.sampling.loop import Kernel, simulate
-from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size
+from rarecontrol.sampling.kernel import Kernel, work
+from rarecontrol.sampling.loop import Stretch, simulate
+from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size, even_size
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks, ranks
-from rarecontrol.support.threads import one_thread_an_operation
+from rarecontrol.support.threads import usable_threads
 
 # Below this work a step, eager operations hold the interpreter's lock and threads only queue.
 _LEAST_THREADED_WORK = 30_000
-# So many uncompiled steps take about as long as compiling one step. Unrolled blocks take longer.
-LONG_WAIT, _WORTH_A_RESTART = 5000, 25_000
-
-
-class LingeringError(Exception):
-    """Some paths last far longer than was foreseen, as in a well on the way. The run starts again,
-    compiled, on the same noise."""
 
 
 def checked_outcome(problem: Problem, state: State) -> Outcome:
@@ -62,17 +53,12 @@ def explaining_blow_ups(problem: Problem, trail: Trail) -> Iterator[None]:
         raise BlowUpError(f"{error} {cause}") from None
 
 
-def work(control: Control, paths: int) -> float:
-    """Of one Euler step of these paths."""
-    problem = control.problem
-    return paths * control.cost * max(problem.sde.dimension, problem.drives) ** 0.75
-
-
 class Sampler:
     """Draws weights under one control. Results depend on the seed, not on threads or ranks.
 
-    `trail` holds some of the states that the last draw visited. With `compile` None, it compiles
-    once paths linger.
+    `trail` holds some of the states that the last draw visited. The `paths` that are to come in
+    all decide whether compiling pays. A `quick` one deals out its noise as speed demands, while
+    any other keeps what a seed has always meant.
     """
 
     trail: Points
@@ -80,73 +66,48 @@ class Sampler:
     def __init__(
         self,
         control: Control,
-        compile: bool | None,
+        compile: bool | None = None,
         threads: int | None = None,
         noise: str = "float32",
+        paths: float = 0,
+        quick: bool = False,
     ) -> None:
-        self.control = control
+        self.control, self.quick, problem = control, quick, control.problem
         self.dtype = PRECISIONS[checks.choice("noise precision", noise, PRECISIONS)]
-        self.threads = (
-            torch.get_num_threads() if threads is None else checks.count("threads", threads)
-        )
-        if control.problem.device.type != "cpu":
-            self.threads = 1
-        self.kernel: Kernel | None = None
-        # Ranks would not all run out of patience.
-        self.waits = compile is None and not control.problem.horizon and ranks.world_size() == 1
-        if compile:
-            self.compile()
-
-    def compile(self) -> None:
-        with one_thread_an_operation():
-            self.kernel, self.waits = compile_kernel(self.control, self.dtype), False
+        self.threads = usable_threads(problem.device, threads)
+        self.kernel = Kernel(control, compile, path_work(control, paths), dtype=self.dtype)
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
-        size, trail = chunk_size(problem, self.control.cost), Trail(problem)
+        size, trail = (
+            even_size(problem, paths, chunk_size(problem, self.control.cost)),
+            Trail(problem),
+        )
 
         def run(chunk: Chunk) -> Weights:
             noise = Noise(problem, seed, chunk.number, self.dtype)
             return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
 
-        try:
-            with explaining_blow_ups(problem, trail):
-                weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
-        except LingeringError:
-            self.compile()
-            return self.draw(paths, seed)
+        with explaining_blow_ups(problem, trail):
+            weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
         self.trail = ranks.agree(trail.points())
         return weights
 
     def run(self, chunk: Chunk, noise: Noise, trail: Trail | None = None) -> Outcome:
-        problem, alive = self.control.problem, chunk.paths
-
-        def on_block(k: int, state: State) -> None:
-            nonlocal alive
+        def on_stretch(stretch: Stretch) -> None:
             chunk.check()
-            if self.waits and k % LONG_WAIT == 0:
-                before, alive = alive, int(problem.alive(state).sum())
-                if min(_steps_left(before, alive), problem.steps - k) > _WORTH_A_RESTART:
-                    raise LingeringError
             if trail is not None:
-                trail.add(k, state)
+                trail.add(stretch.end, stretch.state)
 
-        state = simulate(self.control, chunk.paths, noise, self.kernel, on_block=on_block)
-        return checked_outcome(problem, state)
+        state = simulate(self.control, chunk.paths, noise, self.kernel, on_stretch)
+        return checked_outcome(self.control.problem, state)
 
     def useful_threads(self, size: int) -> int:
-        light = self.kernel is None and work(self.control, size) < _LEAST_THREADED_WORK
+        light = not self.kernel.is_fast and work(self.control, size) < _LEAST_THREADED_WORK
         return 1 if light else self.threads
 
 
-def _steps_left(before: int, alive: int) -> float:
-    """Until the last path ends, if they dwindle as they did over one long wait."""
-    rate = math.log((before + 1) / (alive + 1))
-    return LONG_WAIT * math.log(alive + 1) / max(rate, 1e-9)
-
-
-def repays_compilation(control: Control, paths: int) -> bool:
-    """Decided by counting, not by a clock, so that a seed always takes the same route."""
+def path_work(control: Control, paths: float) -> float:
+    """A dearer scheme gains more from compiling, but takes as much longer to compile."""
     problem = control.problem
-    # A dearer scheme gains more from compiling, but takes as much longer to compile.
-    return work(control, paths) * problem.path_cost / problem.stepper.cost >= WORTH_COMPILING
+    return work(control, paths * problem.path_cost / problem.stepper.cost) if paths else 0.0

@@ -18,36 +18,33 @@ from rarecontrol.instanton.search import UnboundedError, search_is_cheap
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result, TimeStepError
-from rarecontrol.sampling.sampler import Sampler, repays_compilation
-from rarecontrol.sampling.weights import Weights
 from rarecontrol.solving import continuum
-from rarecontrol.solving.guards import defended
 from rarecontrol.solving.pilots import (
     Option,
     against_evidence,
-    deserves_longer_run,
     has_headroom,
     mean_steps,
-    paths_for,
     run_pilot,
     splitting_pilot,
 )
 from rarecontrol.solving.splitter import Splitter
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import (
-    EXTENSION,
     LEAST_EFFECTIVE_PATHS,
-    doubts,
-    judge,
     tolerance_for,
 )
+from rarecontrol.solving.weighing import Weighing
 from rarecontrol.splitting.witness import FAILURES
-from rarecontrol.support import ranks, seeds
-from rarecontrol.training.train import train
+from rarecontrol.support import deadline, ranks, seeds
+from rarecontrol.training.course import Course
+from rarecontrol.training.settings import Settings
 
 # Sampling that takes less than this is not worth the search for a better control.
 _QUICK_SECONDS = 1.0
-_FIRST_TRAINING_SECONDS = 40.0
+# A run is put aside once it needs this many times as long as preparing the next control would.
+_OVERRUN = 2.0
+# A first round of training, and about what that takes with the set-up and a pilot.
+_FIRST_TRAINING_SECONDS, _SET_UP_SECONDS = 2.5, 7.0
 # About what a score and its witness take to learn. After a failed run, one more score joins.
 _SCORE_SECONDS, _MOST_SCORES = 20.0, 3
 # Noise that reads the state makes their steps this much dearer, and needs more of them.
@@ -55,13 +52,15 @@ _CURVED_COST = 5.0
 # Where scores are needed training often fails, so splitting goes first if it takes up to this long.
 _SPLITTING_SECONDS = 300.0
 # In one dimension the optimal control comes from a grid, if that takes no longer than this.
-_GRID_SECONDS = 15.0
+_GRID_SECONDS, _USUAL_GRID_SECONDS = 15.0, 1.5
 # The share of the budget that is kept for the time step's error.
 _STEP_RESERVE = 0.25
-# A given step's error is measured to this share of itself, in about this long or half of the
+# A given step's error is measured to this share of itself, in about this long or a quarter of the
 # time so far.
-_STEP_PRECISION, _STEP_SECONDS = 0.01, 3.0
-_FEWEST_STEP_PATHS = 256
+_STEP_PRECISION, _STEP_SECONDS = 0.01, 0.5
+_FEWEST_STEP_PATHS = 128
+# Work that is under way may pass the budget by this share, or by these seconds.
+_GRACE, _LEAST_GRACE = 0.03, 5.0
 
 
 class Choice:
@@ -74,24 +73,32 @@ class Choice:
         self.options: list[Option] = []
         self.tried: set[str] = set()
         self.finals: list[Result] = []
+        self.runs: dict[str, Weighing] = {}
 
     def left(self, reserve: float = _STEP_RESERVE) -> float:
         return ranks.agree(self.deadline - time.monotonic()) - reserve * self.budget
 
     def run(self) -> Result:
+        self._pilot("naive", Plain(self.problem))
+        try:
+            with deadline.ending_at(self.deadline + max(_GRACE * self.budget, _LEAST_GRACE)):
+                return self._told(self._first_reliable() or self._last_resort())
+        except deadline.OutOfTime:
+            self.story.append("The time budget ended work that was under way.")
+            return self._told(self._best_attempt())
+
+    def _first_reliable(self) -> Result | None:
+        """Or one that shows the step to be unstable."""
         for patience in self._widen_options():
             for option in (o for o in self.options if o.condemns_step):
-                return self._told(
-                    replace(option.labelled(option.pilot), time_step=continuum.UNSTABLE)
-                )
-            while (best := self._cheapest()) is not None:
+                return replace(option.labelled(option.pilot), time_step=continuum.UNSTABLE)
+            while (best := self._cheapest(patience)) is not None:
                 if best.seconds > min(patience, self.left()):
                     break
-                self.tried.add(best.name)
-                result = self._sample(best)
+                result = self._sample(best, _OVERRUN * patience)
                 if result is not None and result.reliable:
-                    return self._told(result)
-        return self._told(self._last_resort())
+                    return result
+        return None
 
     def _against_evidence(self, result: Result) -> Result:
         pilots = [option.labelled(option.pilot) for option in self.options]
@@ -108,9 +115,19 @@ class Choice:
     def _tolerance(self, result: Result) -> float:
         return tolerance_for(self.problem, result, self.rtol)
 
-    def _cheapest(self) -> Option | None:
-        untried = [option for option in self.options if option.name not in self.tried]
-        return min(untried, key=lambda option: option.seconds, default=None)
+    def _cheapest(self, within: float = math.inf) -> Option | None:
+        """One that is expected `within` these seconds has faced the witnesses."""
+        while True:
+            untried = [option for option in self.options if option.name not in self.tried]
+            best = min(untried, key=lambda option: option.seconds, default=None)
+            if best is None or best.witnessed is None or best.seconds > within:
+                return best
+            self._revise(best.witnessed())
+
+    def _revise(self, option: Option) -> None:
+        place = [known.name for known in self.options].index(option.name)
+        self.story[self.story.index(str(self.options[place]))] = str(option)
+        self.options[place] = option
 
     def _training_may_pay(self, seconds: float) -> bool:
         if self.left(reserve=0) < 2 * seconds or self._paths_never_end():
@@ -128,7 +145,6 @@ class Choice:
     def _widen_options(self) -> Iterator[float]:
         """Add ever dearer controls. Each time, yield what the next would cost in seconds."""
         problem = self.problem
-        self._pilot("naive", Plain(problem))
         if search_is_cheap(problem):
             yield _QUICK_SECONDS
             try:
@@ -143,7 +159,7 @@ class Choice:
             with suppress(InstantonError):
                 self._pilot("open_loop", pushes(problem))
         if problem.sde.dimension == 1:
-            yield _GRID_SECONDS / 2
+            yield _USUAL_GRID_SECONDS
             with suppress(TooHardError, BlowUpError):
                 self._pilot(
                     "optimal", optimal(problem, seconds=min(_GRID_SECONDS, self.budget / 8))
@@ -154,17 +170,30 @@ class Choice:
             if not failed or self.left() <= 0 or not self._pilot_splitting(scores):
                 break
             yield _SPLITTING_SECONDS
-        training = min(_FIRST_TRAINING_SECONDS, self.budget / 4)
+        yield from self._trainings()
+
+    def _trainings(self) -> Iterator[float]:
+        """Each round goes on from the last."""
+        rounds, course, ahead = None, None, min(_SET_UP_SECONDS, self.budget / 8)
         while True:
-            yield 1.5 * training
-            if not self._training_may_pay(training):
+            yield 1.5 * ahead
+            if not self._training_may_pay(ahead):
                 # The answer that seemed sure has its run. If it fails, training may pay after all.
                 yield math.inf
-                if not self._training_may_pay(training):
+                if not self._training_may_pay(ahead):
                     return
-            control = train(problem, seconds=training, seed=self.seed)
-            self._pilot(f"neural after {training:.0f} s of training", control)
-            training *= 3
+            if course is None or rounds is None:
+                settings = Settings(
+                    [self.problem.eps], seconds=max(self.left(), ahead), seed=self.seed
+                )
+                course = Course(self.problem, settings)
+                rounds = course.rounds(min(_FIRST_TRAINING_SECONDS, self.budget / 8))
+            try:
+                ahead = next(rounds, math.inf)
+            finally:
+                course.close()
+            trained = ranks.agree(course.module.elapsed)
+            self._pilot(f"neural after {trained:.3g} s of training", course.best())
 
     def _pilot(self, name: str, control: Control) -> None:
         try:
@@ -194,11 +223,12 @@ class Choice:
             self.problem, self.options[0].pilot
         )
 
-    def _sample(self, option: Option) -> Result | None:
-        """Fresh paths only: what the pilots drew never enters the estimate."""
+    def _sample(self, option: Option, patience: float = math.inf) -> Result | None:
+        """None if it blew up, or was put aside."""
+        self.tried.add(option.name)
         try:
             result = (
-                self._weigh(option)
+                self._weigh(option, patience)
                 if option.splitter is None
                 else self._split(option, option.splitter)
             )
@@ -206,6 +236,8 @@ class Choice:
             if isinstance(option.control, Plain):
                 raise
             self.story.append(f"{option.name}: some paths of the full run blew up.")
+            return None
+        if result is None:
             return None
         if not result.reliable:
             self.story.append(f"{option.name}: the full run was not reliable.")
@@ -234,34 +266,21 @@ class Choice:
             found = continuum.gap(result, sde, found)
         return replace(result, time_step=found)
 
-    def _weigh(self, option: Option) -> Result:
-        wanted = min(option.paths, 1e15)
-        control = defended(option.control)
-        sampler = Sampler(control, repays_compilation(control, int(wanted)) or None)
-        weights, spent, each = Weights(), 0.0, option.seconds_a_path
-        may_extend = deserves_longer_run(option.name, option.pilot.rel_error)
-        for batch in range(1000):
-            affordable = 0.5 * self.left() / each
-            if batch and (weights.count >= wanted or affordable < chunk_size(self.problem)):
-                break
-            paths = math.ceil(max(min(wanted - weights.count, affordable), option.pilot.paths))
-            started = time.perf_counter()
-            weights += sampler.draw(paths, seeds.derive(self.seed, option.name, batch))
-            spent += ranks.agree(time.perf_counter() - started)
-            each, stderr = spent / weights.count, weights.rel_error / math.sqrt(weights.count)
-            if weights.count >= wanted and stderr > self.rtol:
-                wanted = min(paths_for(weights.rel_error, self.rtol), 4 * weights.count)
-                if weights.count >= 16 * option.paths:
-                    break
-            if weights.count >= wanted and may_extend and doubts(control, weights):
-                # The outliers stay in the sample, so a tail that is really heavy fails again.
-                wanted, may_extend = EXTENSION * weights.count, False
-        result = self._against_evidence(
-            option.labelled(judge(control, weights, sampler.trail, spent))
-        )
+    def _weigh(self, option: Option, patience: float) -> Result | None:
+        if option.name not in self.runs:
+            self.runs[option.name] = Weighing(option, self.rtol, self.seed)
+        run = self.runs[option.name]
+        if not run.advance(self.deadline - _STEP_RESERVE * self.budget, patience):
+            self.tried.remove(option.name)
+            so_far = run.result(witnessed=False)
+            self._revise(
+                Option(option.name, option.control, so_far, run.wanted, run.seconds_a_path)
+            )
+            return None
+        result = self._against_evidence(run.result())
         if not result.reliable or result.cancels:
             return result
-        return self._with_step_error(Ladder(control, result, sampler.trail, self.seed))
+        return self._with_step_error(Ladder(run.control, result, run.sampler.trail, self.seed))
 
     def _with_step_error(self, ladder: Ladder) -> Result:
         chain, left = ladder.result, self.left(reserve=0)
@@ -275,19 +294,30 @@ class Choice:
             return found.stderr / max(fine, _STEP_PRECISION * abs(found.error))
 
         elapsed = ranks.agree(time.monotonic() - self.started)
-        budget = Budget(seconds=min(left, max(_STEP_SECONDS, elapsed / 2)))
+        budget = Budget(seconds=min(left, max(_STEP_SECONDS, elapsed / 4)))
         enough = LEAST_EFFECTIVE_PATHS * (1 + chain.rel_error**2)
         first = int(min(max(enough, _FEWEST_STEP_PATHS), chain.paths))
-        return replace(chain, time_step=ladder.measure(first, budget, shortfall))
+        try:
+            return replace(chain, time_step=ladder.measure(first, budget, shortfall))
+        except deadline.OutOfTime:
+            return replace(chain, time_step=TimeStepError.unknown("the time budget ended"))
 
     def _last_resort(self) -> Result:
         """Spend what is left on the most promising control, or else report its pilot."""
-        option = min(self.options, key=lambda o: (o.seconds, -o.pilot.effective_paths))
+        self._cheapest()
+        option = self._most_promising()
         ends = option.splitter is not None or not option.pilot.cut_off
         if option.name not in self.tried and ends and self.left() > 0:
             self._sample(
                 replace(option, paths=min(option.paths, 0.5 * self.left() / option.seconds_a_path))
             )
+        return self._best_attempt()
+
+    def _most_promising(self) -> Option:
+        return min(self.options, key=lambda o: (o.seconds, -o.pilot.effective_paths))
+
+    def _best_attempt(self) -> Result:
+        option = self._most_promising()
         pilot = option.labelled(option.pilot)
         result = max(
             [*self.finals, pilot], key=lambda r: (r.reliable and r is not pilot, r.effective_paths)

@@ -12,8 +12,9 @@ from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.result import Result, TimeStepError
-from rarecontrol.sampling.sampler import Sampler, repays_compilation
+from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving import continuum
+from rarecontrol.solving.cheapening import cheapened
 from rarecontrol.solving.guards import defended
 from rarecontrol.solving.time_step import Budget, Ladder
 from rarecontrol.solving.verdict import judge
@@ -60,9 +61,8 @@ def estimate(
     """
     check_shared(problem)
     paths, seed = checks.count("paths", paths), checks.count("seed", seed, least=0)
-    bound = defended(bind(problem, control))
-    fast = (repays_compilation(bound, paths) or None) if compile is None else compile
-    sampler = Sampler(bound, fast, threads, noise)
+    bound = defended(cheapened(bind(problem, control), paths))
+    sampler = Sampler(bound, compile, threads, noise, paths)
     started = time.perf_counter()
     weights = sampler.draw(paths, seed)
     result = judge(bound, weights, sampler.trail, time.perf_counter() - started)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from rarecontrol.controls.base import Control
@@ -54,6 +54,8 @@ class Option:
     paths: float
     seconds_a_path: float
     splitter: Splitter | None = None  # if the paths branch as well
+    # The same once its pilot has faced the witnesses, which only a chosen control is worth.
+    witnessed: Callable[[], "Option"] | None = None
 
     @property
     def seconds(self) -> float:
@@ -93,20 +95,30 @@ class Option:
 def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     problem = control.problem
     bound = defended(control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS))))
-    sampler, started = Sampler(bound, compile=False), time.perf_counter()
+    sampler, started = Sampler(bound), time.perf_counter()
     weights = sampler.draw(
         min(_PILOT_PATHS, chunk_size(problem)), seeds.derive(seed, "pilot", name)
     )
     each = ranks.agree(time.perf_counter() - started) / weights.count
-    pilot = judge(bound, weights, sampler.trail, each * weights.count)
-    paths = max(paths_for(pilot.rel_error, rtol), _FEWEST_PILOTS * weights.count)
-    if weights.cut_off and has_headroom(problem, pilot):
+
+    def option(witnessed: bool) -> Option:
+        pilot = judge(bound, weights, sampler.trail, each * weights.count, witnessed)
+        return _priced(name, control, pilot, rtol)
+
+    first = option(witnessed=False)
+    return first if first.paths == math.inf else replace(first, witnessed=lambda: option(True))
+
+
+def _priced(name: str, control: Control, pilot: Result, rtol: float) -> Option:
+    problem, each = control.problem, pilot.seconds / pilot.paths
+    paths = max(paths_for(pilot.rel_error, rtol), _FEWEST_PILOTS * pilot.paths)
+    if pilot.cut_off and has_headroom(problem, pilot):
         # The pilot's own limit cut paths off. Lengths are about exponential beyond it.
         each *= mean_steps(problem, pilot) * problem.dt / pilot.mean_path_length
         trusted = len(pilot.reasons) == 1
         paths = max(paths, paths_for(1.0, rtol))
     elif not pilot.reliable and deserves_longer_run(name, pilot.rel_error):
-        trusted, paths = True, max(paths, 16.0 * weights.count)
+        trusted, paths = True, max(paths, 16.0 * pilot.paths)
     else:
         trusted = pilot.reliable
     return Option(name, control, pilot, paths if trusted else math.inf, each)

@@ -9,7 +9,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.instanton.routes import Route, exit_routes, routes
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import exits_are_plain
-from rarecontrol.sampling.sampler import work
+from rarecontrol.sampling.kernel import work
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.steering import scores_in
 

@@ -12,7 +12,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.functions import takes_time
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
-from rarecontrol.sampling.sampler import repays_compilation
+from rarecontrol.sampling.sampler import path_work
 from rarecontrol.solving.splitter import Population, Splitter
 from rarecontrol.splitting.families import Pace
 from rarecontrol.splitting.learning import learn_score
@@ -68,9 +68,8 @@ def _resample(
     control = potential.on(problem)
     if not control.problem.has_grid:
         control = control.on(with_grid(problem))
-    population = Population(control, control.log_promise)
-    fast = repays_compilation(control, paths) if compile is None else compile
-    population.draw(paths, seed, Pace(fast))
+    population = Population(control, control.promise())
+    population.draw(paths, seed, Pace(compile, path_work(control, paths)))
     result = population.witnessed(population.result(), _OUT_OF_REACH)
     if not result.continuous:
         return result

@@ -41,7 +41,6 @@ class Population:
     def __init__(self, control: Control, promise: Promise) -> None:
         self.control, self.promise = control, promise
         self.families, self.seconds = Families(), 0.0
-        self.compiled = self.lingers = False
 
     @property
     def count(self) -> int:
@@ -49,9 +48,7 @@ class Population:
 
     def draw(self, paths: int, seed: int, pace: Pace) -> None:
         started = time.perf_counter()
-        drawn = draw_families(self.control, self.promise, paths, seed, pace)
-        families, self.trail, self.lingers = drawn
-        self.compiled = bool(pace.compile)
+        families, self.trail = draw_families(self.control, self.promise, paths, seed, pace)
         self.families += families
         self.seconds += time.perf_counter() - started
 
@@ -94,15 +91,12 @@ class Splitter:
         if self.steering is None:
             return Population(Plain(grid), self.learned.promise(grid))
         control = self.steering.on(grid)
-        return Population(control, control.log_promise)
+        return Population(control, control.promise())
 
     def of_size(self, problem: Problem, paths: int, seed: int, compile: bool | None) -> Result:
         def run(grid: Problem, paths: int, seed: int) -> Result:
             population = self.population(grid)
-            pace = self._pace(population, paths)
-            population.draw(
-                paths, seed, pace if compile is None else pace._replace(compile=compile)
-            )
+            population.draw(paths, seed, self._pace(population, paths)._replace(compile=compile))
             return population.result()
 
         return self._answer(problem, run, paths, seed, _LARGEST_CORRECTION)
@@ -148,7 +142,7 @@ class Splitter:
         if not witnessed:
             return result
         grid = finest.control.problem
-        # A route does not depend on the step, and a witness cannot be compiled.
+        # A route does not depend on the step.
         long = self.learned.longest / grid.dt > _LONG_RUN
         return finest.witnessed(
             result, grid=cheapest_grid(grid, 2 * self.learned.dt) if long else grid
@@ -159,8 +153,7 @@ class Splitter:
         grid = self._grid(problem)
         steps = min(grid.steps, math.ceil(_PILOT_SHARE * self.learned.longest / grid.dt))
         population = self.population(grid.with_step_limit(steps))
-        # Where even so few paths repay compiling, the full run will use the same kernel.
-        population.draw(paths, seed, Pace(self._pace(population, paths).compile))
+        population.draw(paths, seed, self._pace(population, paths)._replace(patience=math.inf))
         result = population.result()
         return replace(result, reasons=(_ONLY_A_PILOT,)) if result.cut_off else result
 
@@ -174,11 +167,8 @@ class Splitter:
         return grid.on_grid(aligned(problem, grid.dt), grid.scheme)
 
     def _pace(self, population: Population, paths: int) -> Pace:
-        problem, earlier = population.control.problem, self.populations.values()
-        pace = expected_pace(problem, paths, self.learned.longest, self.learned.mean)
-        if any(each.compiled for each in earlier):
-            pace = pace._replace(compile=True)  # one kernel serves every step
-        return pace._replace(lingers=any(each.lingers for each in earlier))
+        problem = population.control.problem
+        return expected_pace(problem, paths, self.learned.longest, self.learned.mean)
 
     def _answer(
         self,

@@ -17,6 +17,7 @@ from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.coupled import Coupled, OnFinerChain, coupled_chunk, draw_coupled
 from rarecontrol.sampling.result import Result, TimeStepError
+from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.support import ranks, seeds
 
 _FEWEST_EFFECTIVE_PATHS = 30
@@ -86,20 +87,20 @@ class Ladder:
     def _restart(self) -> None:
         problem = self.control.problem
         self.rungs = sorted({0, self.depth, self.depth + 1, self.depth + 2})
-        self.chains = [OnFinerChain(self.control, j) if j else self.control for j in self.rungs]
+        chains = [OnFinerChain(self.control, j) if j else self.control for j in self.rungs]
         self.width = sum(2**j for j in self.rungs)
         finest = problem.with_dt(problem.dt / 2 ** self.rungs[-1]).stepper
         k, x = self.trail
         rival = finest.rival(problem.sde, problem.stepper.time(k, x), problem.position(k, x))
         if rival is not None:
-            self.chains.append(OnFinerChain(self.control, self.rungs[-1], rival))
+            chains.append(OnFinerChain(self.control, self.rungs[-1], rival))
             self.width += 2 ** self.rungs[-1]
-        self.sums = Coupled()
+        self.samplers, self.sums = list(map(Sampler, chains)), Coupled()
 
     def _draw(self, paths: int) -> None:
         started = time.perf_counter()
         seed = seeds.derive(self.seed, "time step", self.batches)
-        self.sums += draw_coupled(self.chains, paths, seed)
+        self.sums += draw_coupled(self.samplers, paths, seed)
         seconds = ranks.agree(time.perf_counter() - started)
         self.batches, self.spent = self.batches + 1, self.spent + paths * self.width
         self.seconds, self.pace = self.seconds + seconds, seconds / (paths * self.width)

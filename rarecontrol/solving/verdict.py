@@ -116,12 +116,15 @@ def _mean_length(problem: Problem, weights: Weights) -> float:
     return weights.total_length / weights.count or problem.time_scale
 
 
-def judge(control: Control, weights: Weights, trail: Points, seconds: float) -> Result:
-    """A result for the chain. `trail` holds some of the states that the run visited."""
+def judge(
+    control: Control, weights: Weights, trail: Points, seconds: float, witnessed: bool = True
+) -> Result:
+    """A result for the chain. `trail` holds some of the states that the run visited. Unless it is
+    `witnessed`, nothing looks for mass that it missed."""
     problem = control.problem
     unstable = instability(problem, trail, _mean_length(problem, weights) / problem.dt)
     # An unstable chain says nothing of the SDE, whatever its weights.
-    coverage = Coverage() if unstable else check_coverage(control, weights)
+    coverage = check_coverage(control, weights) if witnessed and not unstable else Coverage()
     reasons = (unstable,) if unstable else (*doubts(control, weights), *coverage.reasons)
     return report(problem, weights, seconds, reasons, coverage.checked, stable=not unstable)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -13,22 +12,20 @@ from rarecontrol.controls.plain import Plain
 from rarecontrol.problems.base import Outcome, Problem
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.compiled import WORTH_COMPILING, compile_kernel
-from rarecontrol.sampling.loop import Kernel
+from rarecontrol.sampling.kernel import Kernel, work
 from rarecontrol.sampling.noise import Noise, chunk_size
-from rarecontrol.sampling.sampler import LONG_WAIT, LingeringError, explaining_blow_ups, work
+from rarecontrol.sampling.sampler import explaining_blow_ups
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.particles import (
     Generation,
     Promise,
-    Release,
     branch,
     log_sums,
     opening_for,
 )
 from rarecontrol.support import ranks
-from rarecontrol.support.threads import one_thread_an_operation
+from rarecontrol.support.threads import usable_threads
 
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCH = 8, 32, 512
 # Each chunk waits for its own stragglers, so they are this many times a sampler's.
@@ -37,6 +34,7 @@ _WIDER = 8
 _OVERHEAD = 10_000
 # Testing boundaries and stepping to second order make compiling pay this much sooner.
 _DEARER = 5
+_LEAST_PATIENCE = 2500
 
 
 @dataclass(frozen=True)
@@ -59,36 +57,35 @@ class Families:
 
 
 class Pace(NamedTuple):
-    """After `patience` steps a run starts again, compiled, on the same noise. It does so at once if
-    it is known to `linger`. `compile` None decides by that alone."""
+    """`compile` and `work` are a `Kernel`'s. After `patience` steps, particles are lingering."""
 
     compile: bool | None
+    work: float
     patience: float = math.inf
-    lingers: bool = False
 
 
 def expected_pace(problem: Problem, paths: int, longest: float, mean: float) -> Pace:
     """`longest` and `mean` are the times for which particles last. A score gains nothing."""
     particle_steps = (paths * mean + _OVERHEAD * longest) / problem.dt
-    pays = _DEARER * work(Plain(problem), int(particle_steps)) >= WORTH_COMPILING
-    return Pace(pays or None, max(1.5 * longest / problem.dt, LONG_WAIT / 2))
+    ahead = _DEARER * work(Plain(problem), particle_steps)
+    return Pace(None, ahead, max(1.5 * longest / problem.dt, _LEAST_PATIENCE))
 
 
 def draw_families(
     control: Control, promise: Promise, paths: int, seed: int, pace: Pace
-) -> tuple[Families, Points, bool]:
-    """Also some of the states that were visited, and whether particles lingered."""
+) -> tuple[Families, Points]:
+    """Also some of the states that were visited."""
     problem, trail = control.problem, Trail(control.problem)
     opening = opening_for(control, promise)
     narrow = chunk_size(problem, control.cost)
     chunks = max(math.ceil(paths / (_WIDER * narrow)), 2 if paths > 2 * narrow else 1)
     batches = math.ceil(min(max(paths / _BATCH, _FEWEST_BATCHES), _MOST_BATCHES) / chunks)
 
-    def run(kernel: Kernel | None, release: Release, limit: float, chunk: Chunk) -> Families:
+    kernel = Kernel(control, pace.compile, pace.work, blocks=False)
+
+    def run(chunk: Chunk) -> Families:
         def on_generation(generation: Generation) -> None:
             chunk.check()
-            if generation.k > limit:
-                raise LingeringError
             if chunk.number == 0:
                 trail.add(generation.k, generation.state)
 
@@ -101,30 +98,15 @@ def draw_families(
             noise,
             on_generation,
             kernel=kernel,
-            release=release,
+            release=pace.patience if problem.is_probability else math.inf,
         )
         tallies = tuple(Weights.of(Outcome(tally)) for tally in outcome.log_tallies)
         return Families(Weights.of(outcome), Weights.of(_batch_means(outcome, count)), tallies)
 
-    def total(lingers: bool) -> tuple[Families, Points, bool]:
-        allowed = pace.compile is not False
-        kernel = _kernel(control) if pace.compile or (lingers and allowed) else None
-        plain = _kernel(Plain(problem)) if lingers and allowed else None
-        # Ranks would not all run out of patience.
-        waits = allowed and not lingers and ranks.world_size() == 1
-        release = Release(pace.patience if problem.is_probability else math.inf, plain)
-        each = partial(run, kernel, release, pace.patience if waits else math.inf)
-        threads = torch.get_num_threads() if problem.device.type == "cpu" else 1
-        with explaining_blow_ups(problem, trail):
-            size = math.ceil(paths / chunks)
-            families = summed("splitting", paths, size, each, threads, Families())
-        return families, ranks.agree(trail.points()), lingers
-
-    try:
-        return total(pace.lingers)
-    except LingeringError:
-        trail = Trail(problem)
-        return total(lingers=True)
+    with explaining_blow_ups(problem, trail):
+        size, threads = math.ceil(paths / chunks), usable_threads(problem.device)
+        families = summed("splitting", paths, size, run, threads, Families())
+    return families, ranks.agree(trail.points())
 
 
 def _batch_means(outcome: Outcome, count: int) -> Outcome:
@@ -136,8 +118,3 @@ def _batch_means(outcome: Outcome, count: int) -> Outcome:
     shares = outcome.sign * (outcome.log_size - sizes[batch]).exp().nan_to_num(0)
     net = torch.zeros_like(sizes).index_add_(0, batch, shares)
     return Outcome(means + net.abs().log(), net.sign())
-
-
-@one_thread_an_operation()
-def _kernel(control: Control) -> Kernel | None:
-    return compile_kernel(control, torch.float32, blocks=False)

@@ -12,13 +12,11 @@ from copy import deepcopy
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from rarecontrol.controls.plain import Plain
 from rarecontrol.instanton.grid import FEWEST_STEPS
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.compiled import compile_kernel
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.splitting.grid import cheapest_grid, resolving_step
@@ -27,7 +25,6 @@ from rarecontrol.splitting.score import FEW_DIMENSIONS, Coordinate, Score
 from rarecontrol.splitting.steering import Steering, steered_by
 from rarecontrol.splitting.tree import Tree
 from rarecontrol.support import seeds
-from rarecontrol.support.threads import one_thread_an_operation
 
 _PARTICLES, _LONGEST_PILOT = 2048, 2000
 # A log probability is at most 0, and a payoff is read in its usual size. Guesses far above that
@@ -48,9 +45,6 @@ _FINAL_STAGES, _SWEEPS, _MOST_REFINEMENT = 4, 3, 3
 # A long stage gets no finer step. Well beyond, half the final stages will do
 # for a score that leaves no more than this variance.
 _LOW_VARIANCE = 5.0
-# Without a horizon, steered stages are compiled once they have taken this many steps in all, if
-# they are still that long.
-_STEPS_TO_COMPILE = 3000
 # A stage with fewer effective ancestors than this is run again, up to this often.
 _ENOUGH_ANCESTORS, _MOST_REPEATS = 4.0, 2
 _WELL_STEERED = 10.0
@@ -109,11 +103,10 @@ def pilot_size(problem: Problem) -> int:
 def learn_score(problem: Problem, coordinate: Coordinate | None = None, number: int = 0) -> Learned:
     """Each `number` has a fixed seed of its own, so one problem has one series of scores."""
     problem = _as_posed(problem)
-    with one_thread_an_operation():
-        if coordinate is not None:
-            return _learn(problem, coordinate, number)
-        name = f"score {number} at {problem.eps}"
-        return problem.remember(name, lambda: _learn(problem, None, number))
+    if coordinate is not None:
+        return _learn(problem, coordinate, number)
+    name = f"score {number} at {problem.eps}"
+    return problem.remember(name, lambda: _learn(problem, None, number))
 
 
 def learn_steering(problem: Problem, count: int = 1) -> Steering | None:
@@ -150,7 +143,7 @@ def _learn(problem: Problem, coordinate: Coordinate | None, seed: int) -> Learne
 
 def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned:
     finals: list[_Stage] = []
-    hotter, sound, repeats, steps = None, None, 0, 0
+    hotter, sound, repeats = None, None, 0
     for number in itertools.count(1):
         _fit(score, stage, seeds.derive(seed, number))
         starved = stage.weights.effective_paths < _ENOUGH_ANCESTORS
@@ -164,9 +157,7 @@ def _anneal(problem: Problem, score: Score, stage: _Stage, seed: int) -> Learned
         dt = resolving_step(problem, *stage.tree.visited())
         dt = max(_following(dt, stage, eps > problem.eps), min(dt, stage.duration / LONG_STAGE))
         explore = partial(_explore, problem.heated(eps), dt, score, seeds.derive(seed, number))
-        steps += stage.tree.steps
-        fast = stage.is_dear and steps > _STEPS_TO_COMPILE and not problem.horizon
-        stage = explore(steered=True, fast=fast)
+        stage = explore(steered=True)
         if stage.weights.effective_paths < _WELL_STEERED:
             # A score that oversteers would learn from its own wild paths, and steer harder still.
             stage = explore(steered=False)
@@ -250,7 +241,6 @@ def _explore(
     score: Score | None,
     seed: int,
     steered: bool = False,
-    fast: bool = False,
 ) -> _Stage:
     problem = cheapest_grid(problem, dt).with_step_limit(_LONGEST_PILOT)
     noise, paths = Noise(problem, seeds.derive(seed, "score")), pilot_size(problem)
@@ -266,10 +256,7 @@ def _explore(
             return False
         return bool(generation.log_worth.max() < _FADED if score is None else tree.lingering)
 
-    kernel = compile_kernel(control, torch.float32, blocks=False) if fast else None
-    outcome = branch(
-        control, promise, state, 1, noise, tree.add, kernel=kernel, exploring=True, until=futile
-    )
+    outcome = branch(control, promise, state, 1, noise, tree.add, exploring=True, until=futile)
     return _Stage(Weights.of(outcome), tree)
 
 

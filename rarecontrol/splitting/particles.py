@@ -16,8 +16,9 @@ from rarecontrol.controls.fitted_opening import fit_opening
 from rarecontrol.controls.opening import Opening
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import BlowUpError
+from rarecontrol.native.scan import Tensors
 from rarecontrol.problems.base import Outcome, Problem, State
-from rarecontrol.sampling.loop import Kernel, Observer, take_steps
+from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.sampler import checked_outcome
 
@@ -54,16 +55,6 @@ class Generation(NamedTuple):
     log_factor: Tensor  # on the weight of each copy
 
 
-class Release(NamedTuple):
-    """From this step on, particles that linger where the event is common are no longer steered.
-
-    Over a long wait, the slightest needless push would spread their weights without bound.
-    """
-
-    k: float
-    kernel: Kernel | None  # of plain steps
-
-
 def branch(
     control: Control,
     promise: Promise,
@@ -73,8 +64,8 @@ def branch(
     on_generation: Callable[[Generation], None],
     *,
     kernel: Kernel | None = None,
-    release: Release | None = None,
-    observer: Observer | None = None,
+    release: float = math.inf,
+    on_readings: Callable[[Tensors], None] = lambda readings: None,
     exploring: bool = False,
     until: Callable[[Generation], bool] = lambda generation: False,
 ) -> Outcome:
@@ -83,8 +74,11 @@ def branch(
     Number i belongs to batch i % `batches`. The `length` is the time that was simulated for each.
     A run that is `exploring` estimates nothing: it branches often, lets particles that blow up
     die, and leaves its last stragglers. Only such a run may be ended by `until`.
+
+    From the step `release` on, particles that linger where the event is common are no longer
+    steered. Over a long wait, the slightest needless push would spread their weights without bound.
     """
-    problem = control.problem
+    problem, kernel = control.problem, kernel or Kernel(control)
     paths = len(state[0])
     ancestor = torch.arange(paths, device=problem.device)
     log_worth = state[1] + promise(0, state[0])
@@ -99,7 +93,8 @@ def branch(
     ):
         steps = max(1, min(stride, int(_SHARE_OF_THE_REST * (problem.steps - k))))
         normals = noise.normals(steps, len(ancestor))
-        state = take_steps(control, k, state, normals, ancestor, kernel, observer)
+        state, readings = kernel(k, state, normals)
+        on_readings(readings)
         k, particle_steps = k + steps, particle_steps + steps * len(ancestor)
         alive = problem.alive(state) & (k < problem.steps)
         before, log_worth = log_worth, torch.empty_like(state[1])
@@ -135,8 +130,8 @@ def branch(
         x, log_weight, *rest = state
         state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
-        if release is not None and k > release.k and (log_worth - state[1]).median() > COMMON:
-            control, kernel, release = Plain(problem), release.kernel, None
+        if steered and k > release and (log_worth - state[1]).median() > COMMON:
+            kernel, release = Kernel(Plain(problem)), math.inf
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
     log_size, sign = (ledger.by_ancestor, None) if exploring else ledger.net()
     return Outcome(log_size, sign, length, ledger.cut_off, tuple(ledger.tallies))

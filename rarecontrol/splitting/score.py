@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.errors import InputError
+from rarecontrol.native.scan import row_by_row
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.structure import clock_span
+from rarecontrol.problems.structure import clock_span, opaque_functions
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.support import seeds
 from rarecontrol.support.soap import Soap
@@ -90,13 +91,12 @@ class Score(nn.Module):
             setattr(self, name, value.to(self.scales) if isinstance(value, Tensor) else value)
 
     def promise(self, problem: Problem) -> Promise:
-        """For this score's problem on any grid, at any ε."""
+        """For this score's problem on any grid, at any ε, until the score is fitted again."""
 
-        def log_promise(k: int, x: Tensor) -> Tensor:
-            index = problem.index(k)
-            return self(problem.stepper.time(index, x), problem.position(index, x)) / problem.eps
+        def log_promise(k: Tensor, x: Tensor) -> Tensor:
+            return self(problem.stepper.time(k, x), problem.position(k, x)) / problem.eps
 
-        return log_promise
+        return row_by_row(log_promise, native=not opaque_functions(problem))
 
     def forward(self, t: Tensor, position: Tensor) -> Tensor:
         inputs = self._standard(self._features(t, position))

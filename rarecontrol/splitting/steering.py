@@ -37,7 +37,7 @@ class Steering(Potential):
         value, slope = value_and_gradient(lambda y: self._at(t, y), step.y.flatten(0, -2))
         return Outlook(value.view(batch), slope.nan_to_num(0, 0, 0).view_as(step.y), None)
 
-    def value(self, k: int, x: Tensor) -> Tensor:
+    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         problem, index = self.problem, self.problem.index(k)
         return self._at(problem.stepper.time(index, x), problem.position(index, x))
 

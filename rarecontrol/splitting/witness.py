@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.sampling.loop import Transition
+from rarecontrol.native.scan import Tensors
+from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.step import Transition
 from rarecontrol.splitting.learning import learn_score, pilot_size
 from rarecontrol.splitting.particles import COMMON, Generation, branch
 from rarecontrol.splitting.steering import scores_in, steered_by
@@ -77,11 +79,14 @@ def _follow(control: Control, score_number: int) -> Testimony:
     arrivals: list[tuple[Tensor, Tensor, Tensor]] = []
     promised = state[1]  # to each particle that is left
 
-    def weigh(move: Transition) -> None:
-        nonlocal log_ratio, log_own
+    def read(move: Transition) -> Tensors:
         alive, ratios = problem.alive(move.before), control.log_ratios(move.step, move.drive)
-        log_ratio = log_ratio + torch.where(alive[:, None], ratios, 0.0)
-        log_own = log_own + torch.where(alive, move.proposal.log_ratio(move.step, move.drive), 0.0)
+        ours = move.proposal.log_ratio(move.step, move.drive)
+        return torch.where(alive[:, None], ratios, 0.0), torch.where(alive, ours, 0.0)
+
+    def weigh(readings: Tensors) -> None:
+        nonlocal log_ratio, log_own
+        log_ratio, log_own = log_ratio + readings[0].sum(0), log_own + readings[1].sum(0)
 
     def evidence(rows: Tensor, log_payoff: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_weight = log_payoff[rows] + control.whole_log_ratio(log_ratio[rows])
@@ -98,7 +103,18 @@ def _follow(control: Control, score_number: int) -> Testimony:
     def is_over(generation: Generation) -> bool:
         return not problem.horizon and generation.k >= min(steps, problem.steps - 1)
 
-    branch(own, promise, state, 1, noise, inherit, observer=weigh, exploring=True, until=is_over)
+    branch(
+        own,
+        promise,
+        state,
+        1,
+        noise,
+        inherit,
+        kernel=Kernel(own, read=read),
+        on_readings=weigh,
+        exploring=True,
+        until=is_over,
+    )
     lingers = (promised > COMMON) & (problem.is_probability and not problem.horizon)
     waiting = evidence(lingers, promised.clamp(max=0))
     families, log_worth, log_weight = map(torch.cat, zip(*arrivals, waiting, strict=True))

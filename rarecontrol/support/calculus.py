@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from rarecontrol.support.memory import one_call
-from rarecontrol.support.threads import safe_after_fork
+from rarecontrol.support.threads import one_thread_an_operation
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 
 def entry_point(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Run outside inference mode, and record a graph only where the code asks for one."""
+    """Run outside inference mode, on our own threads, and with a graph only where asked for."""
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with torch.inference_mode(False), torch.no_grad(), one_call(), safe_after_fork():
+        with torch.inference_mode(False), torch.no_grad(), one_call(), one_thread_an_operation():
             return function(*args, **kwargs)
 
     return wrapped
@@ -29,8 +29,11 @@ def gradient(y: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     """Row by row ∂y/∂x, shaped like x. `graph` makes the result differentiable."""
     if not y.requires_grad:
         return torch.zeros_like(x)
+    # With a sum in place of a cotangent, torch does not spend half a second importing SymPy.
+    with torch.enable_grad():
+        total = y.sum()
     (result,) = torch.autograd.grad(
-        y, x, torch.ones_like(y), create_graph=graph, retain_graph=True, allow_unused=True
+        total, x, create_graph=graph, retain_graph=True, allow_unused=True
     )
     return torch.zeros_like(x) if result is None else result
 

@@ -1,26 +1,37 @@
 """Control over torch's own threads."""
 
-import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 
-_HOME_PROCESS = os.getpid()
+from rarecontrol.support import checks
+
+_users_threads: ContextVar[int | None] = ContextVar("the user's threads", default=None)
 
 
 @contextmanager
 def one_thread_an_operation() -> Iterator[None]:
-    """Then no sum depends on the thread count. Our operations are too small to gain much from
-    sharing, and they slow down severalfold when their threads compete with another process."""
+    """Threads take whole chunks of work instead, so no sum depends on their count.
+
+    Our operations are too small to gain much from sharing. Torch's threads also spin while they
+    wait, which slows them severalfold on a busy machine, and they do not survive a fork.
+    """
     before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    token = _users_threads.set(_users_threads.get() or before)
+    if before > 1:
+        torch.set_num_threads(1)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        _users_threads.reset(token)
+        if before > 1:
+            torch.set_num_threads(before)
 
 
-def safe_after_fork() -> AbstractContextManager[None]:
-    """OpenMP's threads do not survive a fork, and the child would wait for them for ever."""
-    return nullcontext() if os.getpid() == _HOME_PROCESS else one_thread_an_operation()
+def usable_threads(device: torch.device, wanted: int | None = None) -> int:
+    """For whole chunks of work, side by side. By default the count that the user gave torch."""
+    threads = _users_threads.get() or torch.get_num_threads()
+    threads = threads if wanted is None else checks.count("threads", wanted)
+    return threads if device.type == "cpu" else 1

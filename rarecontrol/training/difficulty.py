@@ -9,9 +9,10 @@ import torch
 
 from rarecontrol.controls.base import Potential, pack, unpack
 from rarecontrol.errors import InstantonError
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.opened import opened
 from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
 from rarecontrol.instanton.starts import action, action_unit, pushes, trial_drives
 from rarecontrol.problems.base import Problem

@@ -12,17 +12,17 @@ from rarecontrol.training.losses import LOSSES
 class Settings:
     """See `rc.train` for the meaning of each."""
 
-    loss: str
-    seconds: float | None
-    steps: int | None
-    seed: int
-    twisted: bool
-    exploration: float
-    anneal: float
     eps: Sequence[float]
-    width: int
-    depth: int
-    learning_rate: float
+    loss: str = "hjb"
+    seconds: float | None = None
+    steps: int | None = None
+    seed: int = 0
+    twisted: bool = True
+    exploration: float = 0.3
+    anneal: float = 1.0
+    width: int = 32
+    depth: int = 3
+    learning_rate: float = 0.01
 
     def __post_init__(self) -> None:
         self.loss = checks.choice("loss", self.loss, LOSSES)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from rarecontrol.analysis.adversary import second_moment_objective
 from rarecontrol.analysis.exact.kernel import Moment
-from rarecontrol.instanton.objective import Objective, roll_out
+from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.riccati import sweep
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.problems.structure import has_polynomial_form, is_linear_quadratic, is_polynomial
 
 

@@ -4,10 +4,8 @@ import math
 from typing import cast
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import brentq
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError, best_step, kernel, noise_widths
@@ -18,8 +16,12 @@ from rarecontrol.problems.structure import is_autonomous
 
 _PANEL_NODES = 8
 _BAND = 10.0
+# A boundary is found among this many points, and then again between the two beside it.
+_RUNGS, _ZOOMS = 5000, 4
 # A path can linger by the boundary, where many narrowed steps would compound to a heavy tail.
 _LEAST_VARIANCE = 0.9
+# The optimal law is recorded again once the time that is left has grown by this factor.
+_TIME_DETAIL = 1.02
 
 
 def boundaries(problem: StoppedProblem) -> list[float | None]:
@@ -30,17 +32,17 @@ def boundaries(problem: StoppedProblem) -> list[float | None]:
         x = problem.position(problem.index(1), x)
         return torch.stack([level.height(x) for level in problem.levels]).amax(0)
 
-    found: list[float | None] = []
-    for side in (-1, 1):
-        ladder = x0 + side * scale * torch.cat([x0 * 0, torch.logspace(-6, 4, 5000).to(x0)])
-        inside = (height(ladder[:, None]) >= 0).nonzero().flatten()
-        ends = ladder[inside[0] - 1 : inside[0] + 1].tolist() if len(inside) else None
-        found.append(
-            None
-            if ends is None
-            else brentq(lambda x: float(height(x0.new_tensor([[x]]))), *ends, xtol=1e-12 * scale)
-        )
-    return found
+    def nearest(ladder: Tensor) -> float | None:
+        for _ in range(_ZOOMS):
+            inside = (height(ladder[:, None]) >= 0).nonzero().flatten()
+            if not len(inside):
+                return None
+            low, high = ladder[max(int(inside[0]) - 1, 0)], ladder[inside[0]]
+            ladder = torch.lerp(low, high, torch.linspace(0, 1, _RUNGS).to(x0))
+        return float(high)
+
+    reach = scale * torch.cat([x0 * 0, torch.logspace(-6, 4, _RUNGS).to(x0)])
+    return [nearest(x0 - reach), nearest(x0 + reach)]
 
 
 class Interval:
@@ -72,7 +74,8 @@ class Interval:
         self.endless = problem.horizon is None
         steps = 1000 if self.endless else problem.steps
         self.cost = nodes * self.band * steps * (0.05 if moment.stationary or self.endless else 1.0)
-        self.recording_cost = self.cost if self.endless else nodes * self.band * steps
+        records = 0 if self.endless else min(steps, math.log(1 + steps) / math.log(_TIME_DETAIL))
+        self.recording_cost = self.cost + nodes * self.band * records
 
     def solve(self, record: bool = False) -> tuple[float, Gridded | None]:
         if record and self.problem.time_rate:
@@ -171,21 +174,27 @@ class Interval:
         """The state that each of these nodes is, where it lies inside."""
         return (self.inside.cumsum(0) - 1).clamp(min=0)[columns]
 
-    def _matrix(self, columns: Tensor, entries: Tensor) -> csr_array:
+    def _matrix(self, columns: Tensor, entries: Tensor) -> "scipy.sparse.csr_array":
         size = len(self.states)
         number = self._rows(columns)
         rows = np.arange(0, columns.numel() + 1, columns.shape[1])
-        return csr_array(
+        return scipy.sparse.csr_array(
             (entries.flatten().cpu().numpy(), number.flatten().cpu().numpy(), rows), (size, size)
         )
 
     def _march(self) -> np.ndarray:
-        values, matrix = np.zeros(len(self.states)), None
+        values, matrix, recorded = np.zeros(len(self.states)), None, 0
         for k in reversed(range(self.problem.steps)):
             if matrix is None or not self.moment.stationary:
                 columns, going_on, arriving, _ = step = self._step(k)
                 matrix, source = self._matrix(columns, going_on), arriving.sum(1).cpu().numpy()
-            self._record(step, values, first=k == 0)
+            # The law changes ever more slowly with the time that is left.
+            left = self.problem.steps - k
+            if self.laws and k and self.moment.stationary and left < recorded * _TIME_DETAIL:
+                self.laws.append(self.laws[-1])
+            else:
+                self._record(step, values, first=k == 0)
+                recorded = left
             values = matrix @ values + source
             values[values < 1e-300] = 0  # subnormal numbers are slow
         return values
@@ -193,8 +202,10 @@ class Interval:
     def _stationary(self) -> np.ndarray:
         problem = self.problem
         columns, going_on, arriving, drive = later = self._step(0)
-        system = (eye_array(len(self.states)) - self._matrix(columns, going_on)).tocsc()
-        solve = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
+        system = (
+            scipy.sparse.eye_array(len(self.states)) - self._matrix(columns, going_on)
+        ).tocsc()
+        solve = scipy.sparse.linalg.splu(system, permc_spec="NATURAL", diag_pivot_thresh=0).solve
         moments = [solve(arriving.sum(1).cpu().numpy())]
         if not problem.time_rate:
             for first in (False, True):

@@ -8,8 +8,8 @@ changes the covariance by O(dt), which its local quadratic model accounts for.
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn import functional
 
@@ -138,7 +138,10 @@ class Plane:
         nodes, weights, cells, beyond = stencil
         rows = np.arange(0, nodes.numel() + 1, nodes.shape[1], dtype=np.int32)
         parts = weights.flatten().cpu().numpy(), nodes.flatten().cpu().numpy(), rows
-        values = csr_array(parts, shape=(len(nodes), grid.numel())) @ grid.flatten().cpu().numpy()
+        values = (
+            scipy.sparse.csr_array(parts, shape=(len(nodes), grid.numel()))
+            @ grid.flatten().cpu().numpy()
+        )
         # High-order interpolation overshoots at cliffs, so the cell's own corners bound it.
         ceiling = torch.maximum(grid[:-1], grid[1:])
         ceiling = torch.maximum(ceiling[:, :-1], ceiling[:, 1:]).flatten()[cells] + 0.5

@@ -17,7 +17,7 @@ from rarecontrol.errors import BlowUpError, InstantonError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
-from rarecontrol.sampling.loop import simulate
+from rarecontrol.sampling.loop import watched
 from rarecontrol.sampling.noise import Noise
 
 # Grid work done in a second on one core, roughly. Budgets are counted, so they repeat.
@@ -95,10 +95,8 @@ def landmarks(moment: Moment) -> Tensor:
 
 
 def _usual_places(problem: Problem) -> Tensor:
-    seen = [problem.sde.x0[None]]
-    simulate(
-        Plain(problem), 64, Noise(problem, 0), observer=lambda move: seen.append(move.after[0])
-    )
+    (states,) = watched(Plain(problem), 64, Noise(problem, 0), lambda move: move.after[:1])[1]
+    seen = [problem.sde.x0[None], states.flatten(0, 1)]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -14,7 +14,6 @@ from rarecontrol.instanton.exits.rung import Rung, continued
 from rarecontrol.instanton.free_time.kramers import eyring_kramers
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
-from rarecontrol.support.threads import one_thread_an_operation
 
 # Rungs are added until the sum's error in logs is below the first, and above the second it warns.
 _TOLERANCE, _ROUGH, _MOST_RUNGS = 0.03, 0.3, 10
@@ -33,7 +32,6 @@ class _Span(NamedTuple):
     log_flux: Tensor
 
 
-@one_thread_an_operation()
 def total_flux(problem: StoppedProblem) -> tuple[float, Rung]:
     """log A, and the rung at which the action is least."""
     rungs, eps = list(ladder(problem)), problem.eps

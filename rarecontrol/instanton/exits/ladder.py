@@ -18,7 +18,6 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 # The first rung lies this many relaxation times out, or this many time scales.
 _RELAXATIONS, _TIME_SCALES = 5.0, 100.0
@@ -43,7 +42,6 @@ def as_exit(problem: Problem) -> StoppedProblem | None:
 
 
 @entry_point
-@one_thread_an_operation()
 def ladder(problem: StoppedProblem) -> list[Rung]:
     """By time. They belong to the SDE, whatever the problem's grid."""
     posed = problem.with_dt(None)

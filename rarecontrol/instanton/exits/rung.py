@@ -11,9 +11,9 @@ from torch import Tensor
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.constrained import NotRareError, optima_near
 from rarecontrol.instanton.grid import resolved
-from rarecontrol.instanton.objective import roll_out
 from rarecontrol.instanton.opened import closed, drives_of, opened
 from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem

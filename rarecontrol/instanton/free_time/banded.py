@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+import scipy
 import torch
-from scipy.linalg import LinAlgError, solveh_banded
 from torch import Tensor
 
 from rarecontrol.support.calculus import gradient, tracked
@@ -49,8 +49,8 @@ def least_squares(
             for curvature in bands:
                 damped = curvature[:, overlap:].copy()
                 damped[0] += holding[overlap:].cpu().numpy() + damping / len(rows)
-                with suppress(LinAlgError):
-                    step = solveh_banded(damped, slope[overlap:], lower=True)
+                with suppress(scipy.linalg.LinAlgError):
+                    step = scipy.linalg.solveh_banded(damped, slope[overlap:], lower=True)
                     trial = unknowns - start.new_tensor(np.pad(step, (overlap, 0)))
                     if (trial_value := cost(trial)) < lowest:
                         best, lowest = trial, trial_value

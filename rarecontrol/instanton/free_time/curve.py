@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.spatial import KDTree
+import scipy
 
 _FEWEST_SEGMENTS, _MOST_SEGMENTS = 24, 4096
 # This share of the nodes is spread evenly in time, so that slow stretches keep some.
@@ -72,10 +71,14 @@ class Curve(NamedTuple):
         """How far either strays from the other, whatever their timing."""
         a, b = self._outline(), other._outline()
         ends = float(np.linalg.norm(a[-1] - b[-1]))
-        return max(KDTree(a).query(b)[0].max(), KDTree(b).query(a)[0].max(), ends)
+        return max(
+            scipy.spatial.KDTree(a).query(b)[0].max(),
+            scipy.spatial.KDTree(b).query(a)[0].max(),
+            ends,
+        )
 
     def _at(self, times: np.ndarray) -> "Curve":
-        return Curve(CubicSpline(self.times, self.nodes)(times), np.diff(times))
+        return Curve(scipy.interpolate.CubicSpline(self.times, self.nodes)(times), np.diff(times))
 
     def _outline(self) -> np.ndarray:
         passed = np.concatenate([[0.0], self.lengths.cumsum()])

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.integrate import BDF
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError
@@ -51,11 +50,15 @@ def _rates(sde: SDE) -> np.ndarray:
 def _reach(sde: SDE, duration: float) -> Tensor:
     """The spread that noise of strength 1 gives each coordinate, through the linearised drift."""
     t = sde.x0.new_zeros(())
-    matrix, (units, _) = matrix_balance(sde.jacobian(t, sde.x0).cpu(), False, separate=True)
+    matrix, (units, _) = scipy.linalg.matrix_balance(
+        sde.jacobian(t, sde.x0).cpu(), False, separate=True
+    )
     sigma = sde.sigma(t, sde.x0).matrix().cpu().numpy() / units[:, None]
     forgetting = 2 * max(_rates(sde).real.max(), 0.0) + 1 / (_WIDEST_RANGE * duration)
     stable = matrix / forgetting - np.eye(len(units))
-    variances = solve_continuous_lyapunov(stable, -sigma @ sigma.T).diagonal() / forgetting
+    variances = (
+        scipy.linalg.solve_continuous_lyapunov(stable, -sigma @ sigma.T).diagonal() / forgetting
+    )
     return sde.x0.new_tensor(units * np.sqrt(variances.clip(0)))
 
 
@@ -97,7 +100,11 @@ def _after_drifting(action: Action, end: np.ndarray, spans: np.ndarray) -> list[
         velocity = (sde.drift(x.new_zeros(()), x[None])[0] / unit).nan_to_num(0, 0, 0)
         return velocity.cpu().numpy() * (np.linalg.norm(node) < _FARTHEST_DRIFT)
 
-    solver, times, nodes = BDF(drift, 0.0, 0 * end, spans[-1], atol=STILL), [0.0], [0 * end]
+    solver, times, nodes = (
+        scipy.integrate.BDF(drift, 0.0, 0 * end, spans[-1], atol=STILL),
+        [0.0],
+        [0 * end],
+    )
     while solver.status == "running" and len(times) < _MOST_SEGMENTS and solver.step() is None:
         times.append(solver.t)
         nodes.append(solver.y)

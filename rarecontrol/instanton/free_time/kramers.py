@@ -9,9 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy.integrate import solve_ivp
-from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError
@@ -79,7 +78,7 @@ class _Landscape:
             raise _DoesNotApplyError
         sigma = sde.sigma(self.t, first).matrix() / self.unit[:, None]
         jacobian = self._jacobian(first)
-        solved = solve_continuous_lyapunov(jacobian.cpu(), -(sigma @ sigma.T).cpu())
+        solved = scipy.linalg.solve_continuous_lyapunov(jacobian.cpu(), -(sigma @ sigma.T).cpu())
         covariance = first.new_tensor(solved)
         # From here on, U and M belong to coordinates in which that well has a spread of 1.
         spread = (sde.eps * covariance.diagonal()).sqrt()
@@ -177,7 +176,7 @@ class _Landscape:
             return float(self.level(at(z)))
 
         arrival.terminal = True  # type: ignore[attr-defined]
-        flow = solve_ivp(
+        flow = scipy.integrate.solve_ivp(
             lambda _, z: self._drift(at(z))[0].cpu().numpy(),
             (0.0, _PATIENCE * self._slowest(x)),
             np.zeros(len(x)),

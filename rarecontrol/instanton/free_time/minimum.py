@@ -15,7 +15,6 @@ from rarecontrol.instanton.free_time.guesses import guesses, natural_action
 from rarecontrol.instanton.free_time.target import Edge, Point
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.threads import one_thread_an_operation
 
 
 class _Stage(NamedTuple):
@@ -63,7 +62,6 @@ class _Descent(NamedTuple):
 
 
 @entry_point
-@one_thread_an_operation()
 def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> MinimumAction:
     """The least action from x0 to a point, or to the set where a level function is ≥ 0.
 

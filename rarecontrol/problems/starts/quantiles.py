@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtri_exp
 from torch import Tensor, nn
 from torch.distributions import Bernoulli, Categorical, Distribution, VonMises, biject_to
 from torch.distributions.constraints import interval
@@ -121,8 +120,10 @@ def _spline(nodes: np.ndarray, logs: np.ndarray, name: str) -> np.ndarray:
     kept = np.abs(normals) < _REACH + 2
     normals, nodes = normals[kept], nodes[1:-1][first][kept]
     knots = np.linspace(-_REACH, _REACH, _KNOTS)
-    values = PchipInterpolator(normals, nodes)(knots.clip(normals[0], normals[-1]))
-    return np.asarray(PchipInterpolator(knots, values).c.T)
+    values = scipy.interpolate.PchipInterpolator(normals, nodes)(
+        knots.clip(normals[0], normals[-1])
+    )
+    return np.asarray(scipy.interpolate.PchipInterpolator(knots, values).c.T)
 
 
 def _normal_scores(log_masses: np.ndarray) -> np.ndarray:
@@ -130,7 +131,7 @@ def _normal_scores(log_masses: np.ndarray) -> np.ndarray:
     below = np.logaddexp.accumulate(log_masses)
     above = np.logaddexp.accumulate(log_masses[::-1])[::-1][1:] - below[-1]
     below = below[:-1] - below[-1]
-    return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above))
+    return np.where(below < above, 1.0, -1.0) * scipy.special.ndtri_exp(np.minimum(below, above))
 
 
 def discrete_table(law: Distribution) -> tuple[Tensor, Tensor]:

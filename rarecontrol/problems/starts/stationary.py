@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import scipy.linalg
+import scipy
 import torch
 from torch import Tensor
 

@@ -18,7 +18,6 @@ from rarecontrol.solving.long_time.cloud import UnsettledError
 from rarecontrol.solving.long_time.network import ENTRY, Network
 from rarecontrol.solving.long_time.survey import Survey, survey
 from rarecontrol.support import ranks
-from rarecontrol.support.threads import one_thread_an_operation
 
 # A well is deep if its memory is at most half of the tolerance, within these limits in
 # relaxation times. Below the first it is no state, and above the second whole paths are too long.
@@ -45,9 +44,8 @@ def mean_time(
     if problem.sde.burn_in:
         # A deep well forgets its start, within the error that is allowed for entering it.
         problem = with_burn_in(problem, 0.0)
-    with one_thread_an_operation():
-        found = problem.remember(f"survey at {problem.eps}", lambda: survey(problem))
-        network, doubts = _network(problem, found, rtol, seed)
+    found = problem.remember(f"survey at {problem.eps}", lambda: survey(problem))
+    network, doubts = _network(problem, found, rtol, seed)
     if network is not None:
         network.measure(rtol, deadline, solver)
     result = None if network is None else network.result(rtol)

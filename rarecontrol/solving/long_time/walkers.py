@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rarecontrol.controls.plain import Plain
 from rarecontrol.problems.stopped import StoppedProblem
-from rarecontrol.sampling.loop import take_steps
+from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.noise import BLOCK, Noise
 
 
@@ -16,6 +16,7 @@ class Walkers:
 
     def __init__(self, problem: StoppedProblem, positions: Tensor, seed: int) -> None:
         self.problem, self.noise = problem, Noise(problem, seed)
+        self.kernel = Kernel(Plain(problem))
         self.state, self.k = problem.start_at(positions), 0
         self.numbers = torch.arange(len(positions), device=problem.device)
         # For each walker: the number of the set that stopped it, and its last time and place.
@@ -35,10 +36,10 @@ class Walkers:
         return self.problem.position(self.problem.index(self.k), self.state[0])
 
     def walk(self, duration: float, noisy: bool = True) -> None:
-        control, end = Plain(self.problem), self.k + math.ceil(duration / self.problem.dt - 1e-9)
+        end = self.k + math.ceil(duration / self.problem.dt - 1e-9)
         while self.k < end and len(self):
             normals = self.noise.normals(min(BLOCK, end - self.k), len(self)) * noisy
-            self.state = take_steps(control, self.k, self.state, normals, self.numbers)
+            self.state = self.kernel(self.k, self.state, normals)[0]
             self.k += len(normals)
             broken = ~(self.state[0].isfinite().all(-1) & self.state[1].isfinite())
             self.blown_up += int(broken.sum())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
-from rarecontrol.instanton.objective import roll_out
+from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.routes import Route
 from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.linear import dot

@@ -1,4 +1,4 @@
-"""The state of training in one file, written between rounds."""
+"""The state of training in one file, written between draws."""
 
 import time
 from dataclasses import asdict

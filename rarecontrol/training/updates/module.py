@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
@@ -16,16 +16,28 @@ from rarecontrol.support.soap import Soap
 from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.monitor import Monitor
-from rarecontrol.training.updates.validation import figures, validate_all
+from rarecontrol.training.updates.validation import best_candidate, figures, validate_all
 
 _VALIDATIONS = 8
 _LEAST_STEPS_BETWEEN_VALIDATIONS = 192
 _WARM_UP_STEPS = 20
+# Training has enough once a round leaves more than this share of a log ρ that is good already.
+# Hidden variance does not show in log ρ, and takes some steps to train away.
+_SMALL_GAIN, _GOOD_LOG_RHO, _LEAST_STEPS = 0.75, 0.25, 600
 _COUNTERS = ("step", "elapsed", "typical_norm", "skipped", "candidates")
 
 
+class _Round(NamedTuple):
+    """The learning rate rises and then falls to zero in each. Its times count from the first's."""
+
+    number: int = 0
+    first_step: int = 0
+    begin: float = 0.0
+    end: float | None = None  # by default the budget's
+
+
 class ControlModule(LightningModule):
-    """One update a step. Between rounds it validates, seeks adversaries and saves its state."""
+    """One update a step. Between draws it validates, seeks adversaries and saves its state."""
 
     def __init__(
         self,
@@ -45,6 +57,7 @@ class ControlModule(LightningModule):
         self.typical_norm, self.skipped = 0.0, 0
         self.candidates: list[dict[str, Any]] = []
         self.seconds, self.ticked = self.settings.seconds, time.monotonic()
+        self.round = _Round()
 
     control: Neural | NeuralVariate
 
@@ -58,7 +71,8 @@ class ControlModule(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        schedule = min(1.0, (self.step + 1) / _WARM_UP_STEPS) * (1 - self.progress)
+        warmth = min(1.0, (self.step - self.round.first_step + 1) / _WARM_UP_STEPS)
+        schedule = warmth * (1 - self.progress)
         optimizer.param_groups[0]["lr"] = self.settings.learning_rate * schedule
         gradients = [p.grad for p in self.field.parameters() if p.grad is not None]
         norm = float(torch.nn.utils.get_total_norm(gradients))
@@ -83,18 +97,41 @@ class ControlModule(LightningModule):
         elif self.step % self.source.round == 0:
             last = self.candidates[-1]
             rested = self.step >= last["step"] + _LEAST_STEPS_BETWEEN_VALIDATIONS
-            if rested and int(self.progress * _VALIDATIONS) > last["stage"]:
+            if rested and self.stage > last["stage"]:
                 self.add_candidate()
                 self.source.seek_adversaries()
             if self.checkpoint.due():
                 self.checkpoint.write(self.snapshot())
 
+    @property
+    def stage(self) -> int:
+        return int((self.round.number + self.progress) * _VALIDATIONS)
+
+    def begin_round(self, number: int, begin: float, end: float) -> None:
+        if number and self.progress >= 1:
+            self.source.seek_adversaries()
+        self.round = _Round(number, self.step, begin, end)
+
+    def has_enough(self) -> bool:
+        """Whether a good control gained little in the round that has just ended."""
+        before = [c for c in self.candidates if c["step"] <= self.round.first_step]
+        old, new = (best_candidate(group)["figures"] for group in (before, self.candidates))
+        pairs = [(earlier[0], later[0]) for earlier, later in zip(old, new, strict=True)]
+        stalled = all(_SMALL_GAIN * earlier < later < _GOOD_LOG_RHO for earlier, later in pairs)
+        return ranks.agree(stalled and self.step >= _LEAST_STEPS)
+
+    def finish(self) -> None:
+        """So that a checkpoint does not ask for the rest of the budget."""
+        self.seconds = self.elapsed
+        self.checkpoint.write(self.snapshot())
+
     def measure_progress(self) -> None:
-        """From 0 to 1, by whichever budget ends first."""
+        """From 0 to 1 in each round, by whichever budget ends first."""
         now, steps = time.monotonic(), self.settings.steps
         self.elapsed, self.ticked = self.elapsed + now - self.ticked, now
         by_steps = 0.0 if steps is None else (self.step / steps if steps else 1.0)
-        by_time = 0.0 if self.seconds is None else ranks.agree(self.elapsed / self.seconds)
+        begin, end = self.round.begin, self.round.end or self.seconds
+        by_time = 0.0 if end is None else ranks.agree((self.elapsed - begin) / (end - begin))
         self.progress = min(1.0, max(by_steps, by_time))
 
     @torch.no_grad()
@@ -104,7 +141,7 @@ class ControlModule(LightningModule):
         weights = validate_all(self.control, problem, self.settings)
         self.candidates.append(
             {
-                "stage": int(self.progress * _VALIDATIONS),
+                "stage": self.stage,
                 "step": self.step,
                 "figures": [figures(each) for each in weights],
                 "state": self.learned(),
@@ -121,7 +158,7 @@ class ControlModule(LightningModule):
         self.control.load_state_dict(self.control.state_dict() | learned)
 
     def snapshot(self) -> dict[str, Any]:
-        """All that the next round depends on. Its paths are drawn from the step number."""
+        """All that the next draw depends on. Its paths are drawn from the step number."""
         return {name: getattr(self, name) for name in _COUNTERS} | {
             "seconds": self.seconds,
             "learned": self.learned(),

@@ -10,9 +10,10 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.loop import Transition, simulate
+from rarecontrol.sampling.loop import watched
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.sampling.step import Transition
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import seeds
 from rarecontrol.training.settings import Settings
@@ -26,13 +27,14 @@ def validate(control: Control, problem: Problem, seed: int) -> Weights:
     bound = control.on(problem)
     paths = min(VALIDATION_PATHS, chunk_size(problem) // 2)
     fitted = isinstance(bound, Neural) and bound.on_grid
-    levels: list[Tensor] = []
 
-    def keep(move: Transition) -> None:
+    def read(move: Transition) -> list[Tensor]:
+        if not fitted:
+            return []
         assert move.proposal.value is not None
-        levels.append(move.before[1] + move.proposal.value / problem.eps)
+        return [move.before[1] + move.proposal.value / problem.eps]
 
-    state = simulate(bound, paths, Noise(problem, seed), observer=keep if fitted else None)
+    state, levels = watched(bound, paths, Noise(problem, seed), read)
     try:
         outcome = checked_outcome(problem, state)
     except BlowUpError:
@@ -40,7 +42,7 @@ def validate(control: Control, problem: Problem, seed: int) -> Weights:
     weights = Weights.of(outcome._replace(sign=None) if problem.signed else outcome)
     if isinstance(bound, Neural) and fitted and weights.hits:
         # c makes the mean of (weight so far) · exp(g/ε) equal to the estimate at every step.
-        gaps = outcome.log_size.logsumexp(0) - torch.stack(levels).logsumexp(1)
+        gaps = outcome.log_size.logsumexp(0) - levels[0].logsumexp(1)
         bound.offsets[:, bound.eps.index(problem.eps)] += problem.eps * gaps
     return weights
 

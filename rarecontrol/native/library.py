@@ -1,0 +1,84 @@
+"""Builds the C++ files, once in each process. That is too quick to be worth a cache on disk."""
+
+import ctypes
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+import threading
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+
+_NAMES = """END COPY ADD SUB MUL DIV MULADD MAX MIN LESS AT_MOST EQUAL WHERE COPY32 ADD32 SUB32
+MUL32 DIV32 MULADD32 SIGMOID32 ABS FLOOR SQRT EXP EXPM1 LOG SINE POLYNOMIAL WIDEN NARROW CALL INDEX
+GATHER GATHER32 MATVEC MATVEC32 NUMBER NUMBER32 SHARED SHARED32 LOAD LOAD32 STORE"""
+CODES = {name: code for code, name in enumerate(_NAMES.split())}
+# Functions of the C library, which take one row at a time.
+UNARY = ("erf", "tan", "asin", "acos", "atan", "acosh", "atanh", "sinh", "rint")
+BINARY = ("pow", "atan2", "fmod", "copysign", "hypot")
+
+_FLAGS = "-x c++ -std=gnu++17 -O1 -shared -fPIC -pipe -w -ffp-contract=off -fno-math-errno"
+_LONGEST_BUILD = 120
+
+
+class UnsupportedError(Exception):
+    """This step, or this machine, cannot use the interpreter."""
+
+
+_lock = threading.Lock()
+_built: dict[str, Callable[..., int] | str] = {}
+
+
+def interpreter() -> Callable[..., int]:
+    calls = [f"__builtin_{name}(a)" for name in UNARY] + [f"__builtin_{n}(a, b)" for n in BINARY]
+    functions = ", ".join(f"[](double a, double b) {{ return {call}; }}" for call in calls)
+    preamble = f"enum Code {{ {', '.join(CODES)} }};\n#define LIBRARY_FUNCTIONS {functions}\n"
+    return built("interpreter", preamble)
+
+
+def built(name: str, preamble: str = "") -> Callable[..., int]:
+    """The file's `run`, of two pointers and three integers. It lets go of Python's lock."""
+    with _lock:
+        if name not in _built:
+            folder = resources.files(__package__)
+            header, code = (
+                (folder / file).read_text(encoding="utf-8") for file in ("vectors.h", f"{name}.cpp")
+            )
+            try:
+                _built[name] = _build(header + preamble + code)
+            except (OSError, subprocess.SubprocessError) as error:
+                _built[name] = f"the {name} could not be built: {error}"
+    if isinstance(result := _built[name], str):
+        raise UnsupportedError(result)
+    return result
+
+
+def _build(source: str) -> Callable[..., int]:
+    found = next(filter(shutil.which, ("g++", "clang++")), "c++")
+    compiler = shlex.split(os.environ.get("CXX") or found, posix=os.name == "posix")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        target = str(Path(folder) / "library.so")
+        # Not every compiler can tune for the machine that it runs on.
+        for tuning in (["-march=native"], []):
+            command = [*compiler, *_FLAGS.split(), *tuning, "-", "-o", target]
+            done = subprocess.run(
+                command, input=source.encode(), capture_output=True, timeout=_LONGEST_BUILD
+            )
+            if done.returncode == 0:
+                break
+        done.check_returncode()
+        run = ctypes.CDLL(target).run
+    run.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_longlong] * 3
+    return run
+
+
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    # The thread that holds the lock is not copied into the child.
+    os.register_at_fork(after_in_child=_new_lock)

@@ -1,0 +1,77 @@
+"""Repeats a control's step by the quickest means: the interpreter, Inductor, or torch itself."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
+from rarecontrol.native.scan import Scan, Tensors
+from rarecontrol.problems.base import State
+from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.sampling.compiled import Compiled, compile_steps
+from rarecontrol.sampling.noise import BLOCK, Noise
+from rarecontrol.sampling.step import Transition, take_step
+from rarecontrol.support.threads import one_thread_an_operation
+
+# What is wanted of each step, as tensors (paths, ...). It must change nothing.
+Reader = Callable[[Transition], Sequence[Tensor]]
+
+# The `work` that repays Inductor's tens of seconds, in place of torch and of the interpreter.
+_WORTH_COMPILING = {False: 5e8, True: 3e10}
+_TRIAL_PATHS = 8
+
+
+def work(control: Control, path_steps: float) -> float:
+    """In steps of one path under g2 in one dimension."""
+    problem = control.problem
+    return path_steps * control.cost * max(problem.sde.dimension, problem.drives) ** 0.75
+
+
+class Kernel:
+    """It holds the control's weights as they were when it was made.
+
+    `compile` True asks for Inductor and False for plain torch. None decides by the `work` ahead,
+    and not by a clock, so that a seed always takes the same route. A kernel for `blocks` is
+    mostly given whole ones.
+    """
+
+    def __init__(
+        self,
+        control: Control,
+        compile: bool | None = None,
+        work: float = 0.0,
+        *,
+        dtype: torch.dtype = torch.float32,
+        blocks: bool = True,
+        read: Reader | None = None,
+    ) -> None:
+        def body(k: Tensor, state: State, inputs: Tensors) -> tuple[State, Sequence[Tensor]]:
+            move = take_step(control, k, state, inputs[0])
+            return move.after, () if read is None else read(move)
+
+        problem, self.blocks = control.problem, blocks
+        traceable = compile is not False and not opaque_functions(problem)
+        self.scan, self.interpreted = Scan(body, traceable), False
+        self.compiled: Compiled | None = None
+        if not traceable:
+            return
+        with torch.no_grad(), one_thread_an_operation():
+            noise = Noise(problem, seed=0, dtype=dtype)
+            state = control.begin(_TRIAL_PATHS, noise.generator).state
+            normals = noise.normals(min(2, problem.steps), _TRIAL_PATHS)
+            self.interpreted = self.scan.prepare(0, state, (normals,))
+            if read is None and (compile or work >= _WORTH_COMPILING[self.interpreted]):
+                self.compiled = compile_steps(control, dtype, blocks, quiet=self.interpreted)
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether it runs outside Python, and so beside other threads."""
+        return self.interpreted or self.compiled is not None
+
+    def __call__(self, first: int, state: State, normals: Tensor) -> tuple[State, Tensors]:
+        """From step `first`, one for each row of normals. Also the readings (steps, paths, ...)."""
+        fits = normals.shape[1] > 1 and not (self.blocks and len(normals) % BLOCK)
+        if self.compiled is not None and fits:
+            return self.compiled(first, state, normals), ()
+        return self.scan(first, state, (normals,))

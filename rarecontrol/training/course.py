@@ -1,0 +1,153 @@
+"""One network's training: set up once, and then run in rounds that go on from one another."""
+
+import copy
+import itertools
+import time
+import warnings
+from collections.abc import Iterator
+
+from torch import nn
+
+from rarecontrol.controls.base import Control, Potential
+from rarecontrol.controls.neural import Neural
+from rarecontrol.errors import InputError, RareControlWarning
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.grid import with_grid
+from rarecontrol.support import ranks
+from rarecontrol.support.files import PathLike
+from rarecontrol.support.imports import leaving_no_trace
+from rarecontrol.support.modules import shallow_copy
+from rarecontrol.training import initial_control
+from rarecontrol.training.difficulty import assess
+from rarecontrol.training.losses import LOSSES, Loss
+from rarecontrol.training.losses.exit_time import ExitTimeResidual
+from rarecontrol.training.paths.drawing import path_source
+from rarecontrol.training.settings import Settings
+from rarecontrol.training.updates.checkpoint import Checkpoint
+from rarecontrol.training.updates.monitor import Monitor
+from rarecontrol.training.updates.validation import best_candidate, figures, validate, validate_all
+
+_MOST_SKIPPED = 0.05
+
+
+class Course:
+    """See `rc.train` for the arguments."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        base: str | Potential | None = "auto",
+        network: nn.Module | None = None,
+        checkpoint: PathLike | None = None,
+        log_dir: PathLike | None = None,
+    ) -> None:
+        started, objective = time.monotonic(), _loss_for(problem, settings)
+        base = initial_control.checked_base(base)
+        if not problem.has_grid:
+            problem = with_grid(problem.with_eps(settings.eps[0])).with_eps(problem.eps)
+        self.problem, self.settings = problem, settings
+        store = Checkpoint(
+            checkpoint, problem, settings, base if isinstance(base, str) else "given"
+        )
+        snapshot = store.read()
+
+        # Lightning takes seconds to import, which programs that never train should not pay.
+        with leaving_no_trace():
+            from rarecontrol.training.updates.module import ControlModule
+
+        difficulty = assess(problem.with_eps(settings.eps[0]), snapshot)
+        chosen, self.fallback = initial_control.choose_base(base, difficulty, settings)
+        self.difficulty = difficulty = initial_control.suited_to(chosen, difficulty)
+        control = initial_control.untrained(chosen, network, difficulty, settings)
+        source = path_source(control, difficulty, settings, objective)
+        self.module = module = ControlModule(
+            control, source, Monitor(difficulty.problem, log_dir), store
+        )
+        if snapshot is not None:
+            module.resume(snapshot)
+            return
+        control.field.strength.fill_(0)
+        initial_control.frame(control.field, source)
+        before = time.monotonic()
+        module.add_candidate()
+        control.field.strength.fill_(1)
+        if settings.seconds is not None:
+            # Set-up and the last validation come out of the budget, up to half of it.
+            overhead = 2 * time.monotonic() - started - before
+            module.seconds = max(settings.seconds - overhead, settings.seconds / 2)
+
+    def rounds(self, first: float | None = None) -> Iterator[float]:
+        """Train for `first` seconds, and then for twice as long each time, until the budget ends.
+        None is a single round. After each, yield the seconds that the next would take."""
+        with leaving_no_trace():
+            from rarecontrol.training.updates.trainer import fit
+
+        module, total = self.module, ranks.agree(self.module.seconds)
+        if first is None or total is None:
+            fit(module)
+            return
+        # A last round that is shorter than the one before would undo more than it adds.
+        ends = (first * (2**number - 1) for number in itertools.count())
+        marks = [*itertools.takewhile(lambda end: not end or 1.5 * end < total, ends), total]
+        for number, (begin, end) in enumerate(itertools.pairwise(marks)):
+            if ranks.agree(module.elapsed < end):
+                module.begin_round(number, begin, end)
+                fit(module)
+                if end < total:
+                    yield marks[number + 2] - end
+
+    def best(self) -> Control:
+        """On validation, the start included. Further training leaves it as it is."""
+        module, settings, problem = self.module, self.settings, self.difficulty.problem
+        if module.skipped > _MOST_SKIPPED * module.step:
+            warnings.warn(
+                f"{module.skipped} of {module.step} updates had a gradient that was not finite, "
+                "and were skipped. Try a smaller dt or learning_rate.",
+                RareControlWarning,
+                stacklevel=4,
+            )
+        best, control = best_candidate(module.candidates), _copied(module.control)
+        control.load_state_dict(control.state_dict() | best["state"])
+        if self.fallback is not None:
+            spare = initial_control.untrained(self.fallback, None, self.difficulty, settings)
+            rival = {"figures": [figures(w) for w in validate_all(spare, problem, settings)]}
+            control = spare if best_candidate([rival, best]) is rival else control
+        if isinstance(control, Neural) and control.on_grid:
+            for level in sorted(set(control.eps) - set(settings.eps)):
+                validate(control, problem.with_eps(level), settings.seed)
+        control.zero_grad()
+        return control.requires_grad_(False).on(self.problem)
+
+    def close(self) -> None:
+        self.module.monitor.close()
+
+
+def _copied(control: Control) -> Control:
+    """It shares the base, which training does not change."""
+    twin = shallow_copy(control)
+    twin.field = copy.deepcopy(control.field)
+    for name, buffer in control.named_buffers(recurse=False):
+        setattr(twin, name, buffer.clone())
+    return twin
+
+
+def _loss_for(problem: Problem, settings: Settings) -> Loss:
+    if problem.time_rate:
+        if len(settings.eps) > 1:
+            raise InputError("A control variate is trained for one eps. Leave eps out.")
+        if settings.loss != "hjb":
+            warnings.warn(
+                f"A mean exit time trains a control variate on the residual Lφ + 1, so "
+                f"loss={settings.loss!r} is not used.",
+                RareControlWarning,
+                stacklevel=5,
+            )
+        return ExitTimeResidual()
+    loss = LOSSES[settings.loss]()
+    if loss.pathwise and problem.stops_early:
+        raise InputError(
+            f"The {settings.loss} loss differentiates along paths, which a stopping time does "
+            "not allow. Use loss='hjb'."
+        )
+    return loss
