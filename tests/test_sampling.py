@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rarecontrol as rc
 from rarecontrol.problems.base import Outcome
 from rarecontrol.sampling.batch import record
+from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.weights import Weights
@@ -176,8 +177,9 @@ def test_a_stopped_problem_reads_from_its_device_once_a_block():
 
     problem = rc.named_problem("ou_exit", T=1.0, dt=0.01)
     control = rc.potential(problem, lambda x: 0.1 * x[..., 0])
+    kernel = Kernel(control, compile=False)
     with Count():
-        simulate(control, 32, Noise(problem, 0))
+        simulate(control, 32, Noise(problem, 0), kernel)
     assert len(reads) == problem.steps // 10
 
 

@@ -7,7 +7,7 @@ from torch import nn
 
 import rarecontrol as rc
 from rarecontrol.controls.networks import DefaultNetwork
-from rarecontrol.solving import choice
+from rarecontrol.solving import choice, weighing
 from rarecontrol.training.losses import LOSSES
 
 
@@ -143,20 +143,19 @@ def test_solve_meets_its_tolerance_without_training(name):
 
 
 def test_solve_trains_once_an_answer_that_seemed_sure_has_failed(monkeypatch):
-    judge = choice.judge
+    judge = weighing.judge
 
     def distrust_plain_runs(control, *run):
         result = judge(control, *run)
         return replace(result, reliable=result.reliable and control.kind != "plain")
 
-    monkeypatch.setattr(choice, "judge", distrust_plain_runs)
+    monkeypatch.setattr(weighing, "judge", distrust_plain_runs)
     monkeypatch.setattr(choice, "search_is_cheap", lambda problem: False)
-    monkeypatch.setattr(choice, "_FIRST_TRAINING_SECONDS", 1e-9)
-    monkeypatch.setattr(choice, "train", lambda problem, **options: rc.g1(problem))
+    monkeypatch.setattr(choice, "_FIRST_TRAINING_SECONDS", 0.5)
     sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0, 0.0], 1.0)
     result = rc.solve(rc.FreeEnergy(sde, lambda x: 0.1 * x[..., 0], 1.0, 0.25))
     assert result.reliable and result.method == "neural"
-    assert result.log_value == pytest.approx(0.005)
+    assert_matches(result, 0.005)
 
 
 def test_solve_says_when_it_cannot():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from rarecontrol.controls.gridded import interpolate
+from rarecontrol.controls.gridded import Gridded, interpolate
 from rarecontrol.controls.neural import Neural
 from rarecontrol.support.modules import shallow_copy
 
@@ -20,10 +20,8 @@ def table_rows(control: Neural) -> int | None:
 def with_table(control: Neural, box: Tensor, nodes: int) -> Neural:
     """For this problem and ε alone, with so many `nodes` along each side of the `box` (2, d)."""
     twin = shallow_copy(control)
-    twin.field, twin.cost = (
-        TabledField(control, box, nodes),
-        4 + (twin.base.cost if twin.base else 0),
-    )  # type: ignore[assignment]
+    twin.add_module("field", TabledField(control, box, nodes))
+    twin.cost = Gridded.cost + (twin.base.cost if twin.base else 0)
     return twin
 
 

@@ -19,7 +19,7 @@ from rarecontrol.support.linear import dot, matvec
 
 Bonus = Callable[[Step, Tensor], Tensor]
 # Up to this size the interpreter multiplies matrices faster than torch does.
-SMALL_MATRIX = 10
+SMALL_MATRIX = 24
 
 
 class Derivatives(NamedTuple):

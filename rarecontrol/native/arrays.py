@@ -156,9 +156,7 @@ def _index(graph: Graph, table: Tensor | Nodes, indices: Sequence[Tensor | Nodes
     place = np.asarray(place, dtype=object)
     # Index 0 wherever one varies gives each entry's offset from its place, in the result's shape.
     sizes = [size if index is None else 1 for index, size in zip(indices, table.shape, strict=True)]
-    offsets: Any = sum(
-        axis * stride for axis, stride in zip(np.indices(sizes), strides, strict=True)
-    )
+    offsets = _offsets(sizes, strides)
     zeros = np.zeros(place.shape, dtype=int)
     offsets = offsets[tuple(slice(None) if index is None else zeros for index in indices)]
     varying = [j for j, index in enumerate(indices) if index is not None]
@@ -169,10 +167,8 @@ def _index(graph: Graph, table: Tensor | Nodes, indices: Sequence[Tensor | Nodes
         name = "GATHER" + "32" * single
         return each(lambda at, j: graph.node(name, (at,), (number, j), single), place, offsets)
     entries = table.ravel()
-    lengths = [
-        size if index is not None else 1 for index, size in zip(indices, table.shape, strict=True)
-    ]
-    places = np.ravel_multi_index(np.indices(lengths).reshape(table.ndim, -1), table.shape).tolist()
+    lengths = [whole // rest for whole, rest in zip(table.shape, sizes, strict=True)]
+    places = _offsets(lengths, strides).ravel().tolist()
 
     def choose(at: Node, offset: int) -> Node:
         chosen: Node = entries[offset]
@@ -181,6 +177,10 @@ def _index(graph: Graph, table: Tensor | Nodes, indices: Sequence[Tensor | Nodes
         return chosen
 
     return each(choose, place, offsets)
+
+
+def _offsets(sizes: Sequence[int], strides: Sequence[int]) -> np.ndarray:
+    return np.tensordot(strides, np.indices(sizes), 1)
 
 
 def _gather(graph: Graph, table: Any, dim: int, index: Any, sparse_grad: bool = False) -> Nodes:

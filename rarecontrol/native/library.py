@@ -19,7 +19,7 @@ CODES = {name: code for code, name in enumerate(_NAMES.split())}
 UNARY = ("erf", "tan", "asin", "acos", "atan", "acosh", "atanh", "sinh", "rint")
 BINARY = ("pow", "atan2", "fmod", "copysign", "hypot")
 
-_FLAGS = "-x c++ -std=gnu++17 -O1 -shared -fPIC -pipe -w -ffp-contract=off -fno-math-errno"
+_FLAGS = "-x c++ -std=gnu++17 -O2 -shared -fPIC -pipe -w -ffp-contract=off -fno-math-errno"
 _LONGEST_BUILD = 120
 
 

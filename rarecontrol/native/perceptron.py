@@ -1,9 +1,11 @@
 """The default network on many rows, through perceptron.cpp, on two threads."""
 
 import ctypes
+import functools
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
@@ -81,13 +83,20 @@ def _run(inputs: Sequence[Tensor], values: Tensor, slope: Tensor, gradients: lis
     def part(j: int) -> int:
         return run(call, gradients[j], len(z) * j // _PARTS, len(z) * (j + 1) // _PARTS, 0)
 
-    if any(_side_by_side(part, usable_threads(z.device) > 1)):
+    if usable_threads(z.device) > 1:
+        other = _helper(os.getpid()).submit(part, 1)
+        try:
+            failures = [part(0)]
+        finally:
+            wait([other])  # it writes into tensors that must outlive it
+        failures.append(other.result())
+    else:
+        failures = [part(0), part(1)]
+    if any(failures):
         raise MemoryError
 
 
-def _side_by_side(part: Callable[[int], int], threaded: bool) -> list[int]:
-    if not threaded:
-        return [part(0), part(1)]
-    with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(part, 1)
-        return [part(0), other.result()]
+@functools.cache
+def _helper(process: int) -> ThreadPoolExecutor:
+    """A new thread would begin on the caller's own core, and no thread survives a fork."""
+    return ThreadPoolExecutor(1)

@@ -10,7 +10,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.native.scan import Tensors
 from rarecontrol.problems.base import State
 from rarecontrol.sampling.kernel import Kernel, Reader
-from rarecontrol.sampling.noise import BLOCK, Noise
+from rarecontrol.sampling.noise import Noise
 
 # Fewer rows than this cost the same as this many, so they are not worth moving.
 _SMALLEST_BATCH = 16
@@ -42,7 +42,7 @@ def simulate(
     ends = tuple(part.clone() for part in state)
     running, first = torch.arange(paths, device=problem.device), 0
     while first < problem.steps:
-        steps = noise.steps_at_once(first, len(running)) if problem.stops_early else BLOCK
+        steps = noise.steps_at_once(first, len(running))
         normals = noise.draw(min(steps, problem.steps - first), running)
         state, readings = kernel(first, state, normals)
         if on_stretch is not None:

@@ -47,7 +47,7 @@ class Noise:
         self.generator = seeds.generator(seed, self.device, chunk)
 
     def steps_at_once(self, taken: int, paths: int) -> int:
-        """Of paths that stop, before the next look at which have."""
+        """Before the next look at which paths have stopped."""
         return BLOCK
 
     def draw(self, steps: int, running: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from rarecontrol.problems.stability import Points, instability
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.kernel import Kernel, work
 from rarecontrol.sampling.loop import Stretch, simulate
-from rarecontrol.sampling.noise import PRECISIONS, Noise, chunk_size, even_size
+from rarecontrol.sampling.noise import PRECISIONS, Noise, QuickNoise, chunk_size, even_size
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.support import checks, ranks
@@ -79,13 +79,11 @@ class Sampler:
 
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
-        size, trail = (
-            even_size(problem, paths, chunk_size(problem, self.control.cost)),
-            Trail(problem),
-        )
+        size, trail = chunk_size(problem, self.control.cost), Trail(problem)
+        size, kind = (even_size(problem, paths, size), QuickNoise) if self.quick else (size, Noise)
 
         def run(chunk: Chunk) -> Weights:
-            noise = Noise(problem, seed, chunk.number, self.dtype)
+            noise = kind(problem, seed, chunk.number, self.dtype)
             return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
 
         with explaining_blow_ups(problem, trail):

@@ -44,7 +44,7 @@ _QUICK_SECONDS = 1.0
 # A run is put aside once it needs this many times as long as preparing the next control would.
 _OVERRUN = 2.0
 # A first round of training, and about what that takes with the set-up and a pilot.
-_FIRST_TRAINING_SECONDS, _SET_UP_SECONDS = 2.5, 7.0
+_FIRST_TRAINING_SECONDS, _SET_UP_SECONDS = 5.0, 10.0
 # About what a score and its witness take to learn. After a failed run, one more score joins.
 _SCORE_SECONDS, _MOST_SCORES = 20.0, 3
 # Noise that reads the state makes their steps this much dearer, and needs more of them.

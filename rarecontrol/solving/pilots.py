@@ -95,7 +95,7 @@ class Option:
 def run_pilot(name: str, control: Control, rtol: float, seed: int) -> Option:
     problem = control.problem
     bound = defended(control.on(problem.with_step_limit(min(problem.steps, _PILOT_STEPS))))
-    sampler, started = Sampler(bound), time.perf_counter()
+    sampler, started = Sampler(bound, quick=True), time.perf_counter()
     weights = sampler.draw(
         min(_PILOT_PATHS, chunk_size(problem)), seeds.derive(seed, "pilot", name)
     )

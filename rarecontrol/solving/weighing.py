@@ -27,7 +27,7 @@ class Weighing:
         self.option, self.rtol, self.seed = option, rtol, seed
         self.wanted = min(option.paths, _MOST_PATHS)
         self.control = defended(cheapened(option.control, self.wanted))
-        self.sampler = Sampler(self.control, paths=self.wanted)
+        self.sampler = Sampler(self.control, paths=self.wanted, quick=True)
         self.weights, self.seconds, self.batches = Weights(), 0.0, 0
         self.may_extend = deserves_longer_run(option.name, option.pilot.rel_error)
 

@@ -52,7 +52,7 @@ class PathSource:
         )
         problem = difficulty.problem
         self.exploration = settings.exploration if loss.off_policy else 0.0
-        self.scales = problem.scales
+        self.scales, self.anneal = problem.scales, settings.anneal
         self.size_batches()
         self.copies = min(3, len(settings.eps))
         self.round *= self.copies
@@ -163,7 +163,7 @@ class PathSource:
     def _noise_strengths(self, progress: float, random: torch.Generator) -> list[float]:
         low, high = self.settings.eps[0], self.settings.eps[-1]
         if low == high:
-            return [low * self.settings.anneal ** max(0.0, 1 - progress / 0.4)]
+            return [low * self.anneal ** max(0.0, 1 - progress / 0.4)]
         places = (
             torch.arange(self.copies) + torch.rand(self.copies, generator=random)
         ) / self.copies
