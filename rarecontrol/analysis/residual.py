@@ -54,10 +54,13 @@ class Residuals:
             parts.append(
                 tuple(r[None] for r in _residual(self.control, last, states[-1], signs[-1]))
             )
-        return torch.cat([torch.stack(torch.broadcast_tensors(*part)) for part in parts], 1)
+        terms = torch.cat([torch.stack(torch.broadcast_tensors(*part)) for part in parts], 1)
+        return torch.stack([terms[0] - terms[1], terms[2]])
 
 
-def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> Tensors:
+    """The part without noise is the first less the second. They nearly cancel, so that a trace
+    could not be checked by their difference."""
     step = control.problem.step(control.problem.index(k), x)
     proposal = control.proposal(step)
     shift = torch.zeros_like(signs) if proposal.shift is None else proposal.shift.expand_as(signs)
@@ -78,10 +81,10 @@ def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> tu
             bend = dot(gradient(dot(slope, signs), drive), signs)
     here = potential_of(control, k, step.x) if proposal.value is None else proposal.value
     reward = control.problem.reward(step)
-    change = (ahead.detach() - here + (0 if reward is None else reward)) / step.dt
+    later, now = (ahead.detach() + (0 if reward is None else reward)) / step.dt, here / step.dt
     trace = bend if bend.dim() == 1 else bend.diagonal(dim1=-2, dim2=-1).sum(-1)
     if isinstance(control, ControlVariate):
-        return change, 0.5 * step.eps / step.dt * trace
+        return later, now, 0.5 * step.eps / step.dt * trace
     gap = slope.detach() - shift
     gain, volume = dot(gap, gap), trace
     if bend.dim() == 3 and m == 1:
@@ -96,4 +99,4 @@ def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> tu
         volume = torch.where(
             failed == 0, -2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1), trace
         )
-    return change + 0.5 * (gain - dot(shift, shift)), 0.5 * step.eps / step.dt * volume
+    return later + 0.5 * (gain - dot(shift, shift)), now, 0.5 * step.eps / step.dt * volume

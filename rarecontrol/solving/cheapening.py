@@ -50,10 +50,10 @@ def _faithful(control: Neural, nodes: int) -> Neural | None:
     tabled = with_table(control, box, nodes)
 
     def read(move: Transition) -> list[Tensor]:
-        ours = move.proposal.log_ratio(move.step, move.drive)
-        return [tabled.proposal(move.step).log_ratio(move.step, move.drive) - ours]
+        both = move.proposal, tabled.proposal(move.step)
+        return [torch.stack([each.log_ratio(move.step, move.drive) for each in both], -1)]
 
-    gaps = _trial(control, read)[1].sum(0)
+    gaps = _trial(control, read)[1].sum(0).diff()
     return tabled if gaps.var() * (1 + variance) < _ADDED_VARIANCE * variance else None
 
 

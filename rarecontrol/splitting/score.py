@@ -13,7 +13,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.structure import clock_span, opaque_functions
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.support import seeds
-from rarecontrol.support.soap import Soap
+from rarecontrol.support.soap import descend
 
 # A user's reaction coordinate, from times and positions (rows, d) to (rows,).
 Coordinate = Callable[[Tensor, Tensor], Tensor]
@@ -110,18 +110,18 @@ class Score(nn.Module):
         low, high = log_paid.quantile(log_paid.new_tensor([0.1, 0.9])).tolist()
         self._change_units(features, eps * max(0.4 * (high - low), 1.0))
         inputs, targets = self._standard(features), (log_paid - self.offset / eps).float()
-        optimizer, draws = Soap(self.parameters(), _LEARNING_RATE), seeds.generator(seed, t.device)
+        weights, draws = list(self.parameters()), seeds.generator(seed, t.device)
+        states: list[dict[str, Any]] = [{} for _ in weights]
         shrunk = self.first[:, : self._coordinates(position[:1]).shape[-1]]
         for update in range(_UPDATES):
             rate = _LEARNING_RATE * min((update + 1) / _WARM_UP, 1 - update / _UPDATES)
-            optimizer.param_groups[0]["lr"] = rate
             rows = torch.randint(len(inputs), (_BATCH,), generator=draws, device=t.device)
             with torch.enable_grad():
                 guess = self.layers(inputs[rows])[:, 0] * (self.size / eps)
                 surprise = (targets[rows] - guess.detach()).clamp(max=_LARGEST_SURPRISE)
-                optimizer.zero_grad()
-                (-surprise.expm1() * guess).mean().backward()
-            optimizer.step()
+                slopes = torch.autograd.grad((-surprise.expm1() * guess).mean(), weights)
+            for weight, slope, state in zip(weights, slopes, states, strict=True):
+                descend(weight, slope, state, rate)
             if self.shrinkage:
                 shrunk *= (1 - self.shrinkage * rate / shrunk.norm(dim=0)).clamp(min=0)
 

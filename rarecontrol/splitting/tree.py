@@ -25,7 +25,7 @@ _TRUST = 0.02
 # Particles that were left in a well on the way have only a hotter stage's guess, which falls with ε
 # where the truth does not. To overrate a minor route costs little, so its log is scaled by this.
 _HOPE, _MINORITY = 0.25, 0.2
-_MOST_ROWS = 60_000
+_MOST_ROWS, _ROWS_AT_ONCE = 60_000, 4096
 _FEW_OF_ALL, _FEW_A_FAMILY = 0.01, 0.15
 
 
@@ -58,11 +58,11 @@ class Tree:
 
     def visited(self) -> tuple[Tensor, Tensor]:
         """The times and positions of particles that went on, thinned evenly."""
-        t, position = (
-            torch.cat([getattr(n, name) for n in self.nodes]) for name in ("t", "position")
-        )
-        rows = self._rows()
+        (t, position), rows = self._points(), self._rows()
         return t[rows], position[rows]
+
+    def _points(self) -> tuple[Tensor, Tensor]:
+        return torch.cat([n.t for n in self.nodes]), torch.cat([n.position for n in self.nodes])
 
     @property
     def steps(self) -> int:
@@ -91,8 +91,10 @@ class Tree:
         which is far less noisy than raising the survivors, and as right once the guesses are.
         """
         columns, later = [], None
-        for node in reversed(self.nodes):
-            promise = or_nothing(guess(node.t, node.position))
+        t, position = (part.split(_ROWS_AT_ONCE) for part in self._points())
+        promises = or_nothing(torch.cat(list(map(guess, t, position))))
+        by_node = promises.split([len(node.t) for node in self.nodes])
+        for node, promise in zip(reversed(self.nodes), reversed(by_node), strict=True):
             if later is None and self.lingering:
                 promise = torch.where((promise > COMMON) & (promise < 0), _HOPE * promise, promise)
             guessed = torch.where(node.alive, node.log_weight + promise, node.log_worth)

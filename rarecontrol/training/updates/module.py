@@ -23,7 +23,7 @@ _LEAST_STEPS_BETWEEN_VALIDATIONS = 192
 _WARM_UP_STEPS = 20
 # Training has enough once a round leaves more than this share of a log ρ that is good already.
 # Hidden variance does not show in log ρ, and takes some steps to train away.
-_SMALL_GAIN, _GOOD_LOG_RHO, _LEAST_STEPS = 0.75, 0.25, 600
+_SMALL_GAIN, _GOOD_LOG_RHO, _AMPLE_LOG_RHO, _LEAST_STEPS = 0.75, 0.25, 0.01**2, 600
 # A round begins under stronger noise, where barriers are lower, while log ρ is above this.
 _LOST_LOG_RHO, _HEAT = 2.0, 3.0
 _COUNTERS = ("step", "elapsed", "typical_norm", "skipped", "candidates")
@@ -118,12 +118,15 @@ class ControlModule(LightningModule):
         self.source.anneal, self.source.draws = _HEAT if lost else 1.0, []
 
     def has_enough(self) -> bool:
-        """Whether a good control gained little in the round that has just ended."""
+        """Whether one path gives 1%, or a good control gained little in the last round."""
         before = [c for c in self.candidates if c["step"] <= self.round.first_step]
         old, new = (best_candidate(group)["figures"] for group in (before, self.candidates))
         pairs = [(earlier[0], later[0]) for earlier, later in zip(old, new, strict=True)]
-        stalled = all(_SMALL_GAIN * earlier < later < _GOOD_LOG_RHO for earlier, later in pairs)
-        return ranks.agree(stalled and self.step >= _LEAST_STEPS)
+        done = all(
+            later < _AMPLE_LOG_RHO or _SMALL_GAIN * earlier < later < _GOOD_LOG_RHO
+            for earlier, later in pairs
+        )
+        return ranks.agree(done and self.step >= _LEAST_STEPS)
 
     def finish(self) -> None:
         """So that a checkpoint does not ask for the rest of the budget."""
