@@ -8,7 +8,9 @@ from torch import nn
 import rarecontrol as rc
 from rarecontrol.controls.networks import DefaultNetwork
 from rarecontrol.solving import choice, weighing
+from rarecontrol.training.course import Course
 from rarecontrol.training.losses import LOSSES
+from rarecontrol.training.settings import Settings
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -156,6 +158,31 @@ def test_solve_trains_once_an_answer_that_seemed_sure_has_failed(monkeypatch):
     result = rc.solve(rc.FreeEnergy(sde, lambda x: 0.1 * x[..., 0], 1.0, 0.25))
     assert result.reliable and result.method == "neural"
     assert_matches(result, 0.005)
+
+
+def test_a_round_of_training_goes_on_from_the_last_and_leaves_its_control_alone(small):
+    with torch.no_grad():
+        course = Course(small, Settings([small.eps], seconds=1000), base="none")
+        rounds = course.rounds(first=0.7)
+        assert next(rounds) == pytest.approx(1.4)
+        early, steps = course.best(), course.module.step
+        weights = [part.clone() for part in early.parameters()]
+        next(rounds)
+    assert course.module.round.first_step == steps < course.module.step
+    assert all(map(torch.equal, weights, early.parameters()))
+    assert rc.exact(small, course.best()).log_rho < rc.exact(small, early).log_rho
+
+
+def test_training_without_a_budget_stops_when_it_has_enough(tmp_path, monkeypatch):
+    """g2 is exact here. The checkpoint then asks for no more."""
+    monkeypatch.setattr("rarecontrol.training.train._FIRST_SECONDS", 0.5)
+    monkeypatch.setattr("rarecontrol.training.updates.module._LEAST_STEPS", 1)
+    problem, path, states = named("ou_linear", T=0.2), tmp_path / "checkpoint.pt", []
+    for _ in range(2):
+        rc.train(problem, checkpoint=path)
+        states.append(torch.load(path, weights_only=True)["state"])
+    assert states[0]["step"] == states[1]["step"] > 0
+    assert len(states[0]["candidates"]) == 2
 
 
 def test_solve_says_when_it_cannot():

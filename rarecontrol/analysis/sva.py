@@ -23,6 +23,7 @@ from rarecontrol.sampling.sampler import checked_outcome
 from rarecontrol.sampling.step import Transition
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.capacity import fits_in_memory
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,9 @@ def sva(
     order, paths = checks.number("order", order), checks.count("paths", paths)
     seed = checks.count("seed", seed, least=0)
     request = f"The residual of {paths:,} paths and {problem.steps:,} steps"
-    checks.fits_in_memory(request, 64 * (paths + problem.steps), "Use fewer paths or a larger dt.")
+    fits_in_memory(
+        request, 64 * (paths + problem.steps), "Use fewer paths or a larger dt.", problem.device
+    )
     start_value = float(potential_of(bound, 0, problem.sde.x0[None]))
     sums = problem.sde.x0.new_zeros(problem.steps, 3)
 

@@ -59,6 +59,11 @@ def main() -> None:
 
             report_command(sys.argv[2:])
             return
+        if sys.argv[1:2] == ["device"]:
+            from rarecontrol.app.device_check import device_command
+
+            device_command(sys.argv[2:])
+            return
         sys.argv[1:] = friendly_arguments(sys.argv[1:])
         # Otherwise Hydra prints a traceback and exits before the handlers below can speak.
         os.environ["HYDRA_FULL_ERROR"] = "1"

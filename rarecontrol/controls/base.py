@@ -21,7 +21,7 @@ from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
 from rarecontrol.support.memory import Memory, Remembered
-from rarecontrol.support.modules import shallow_copy
+from rarecontrol.support.modules import moved, shallow_copy
 
 CONTROL_FORMAT = 2
 
@@ -100,7 +100,7 @@ class Control(nn.Module, ABC):
         check_problem(problem)
         # Kept out of the module tree: the problem is no part of a control's state.
         self.__dict__["problem"] = problem
-        self._memory = Memory()
+        self._memory, self._device = Memory(), problem.device
 
     @classmethod
     def ties_to_grid(cls, problem: Problem) -> bool:
@@ -151,10 +151,11 @@ class Control(nn.Module, ABC):
 
     def on(self, problem: Problem) -> Self:
         """This control, acting on another problem of the same shape, such as another ε."""
-        if problem is self.problem:
+        if problem is self.problem and problem.device == self._device:
             return self
         problem = on_grid_of(shape_of(self.problem), problem, self.on_grid)
-        twin = shallow_copy(self)
+        twin = shallow_copy(self) if problem.device == self._device else moved(self, problem.device)
+        twin._device = problem.device
         twin.__dict__["problem"] = problem
         for name, child in self.named_children():
             if isinstance(child, Control):

@@ -18,8 +18,8 @@ from rarecontrol.instanton.starts import action_unit, start_count
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.structure import opaque_functions, searches_see_all
-from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.capacity import fits_in_memory
 
 # Steps × (d + m)² at which a search takes about half a minute.
 AFFORDABLE = 1e7
@@ -119,8 +119,8 @@ def _search(problem: Problem) -> Findings:
         )
     wide = width(problem)
     size = 8 * problem.steps * (12 * start_count(problem) * wide**2 + 2000 * wide)
-    checks.fits_in_memory(
-        "The instanton search", size, "Use a larger dt, or train with base='none'."
+    fits_in_memory(
+        "The instanton search", size, "Use a larger dt, or train with base='none'.", problem.device
     )
     chain = opened(problem)
     found = _optima(chain) if chain.constraint is None else _edge_optima(chain)

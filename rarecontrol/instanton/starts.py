@@ -9,8 +9,8 @@ from torch import Tensor
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.problems.base import Problem
-from rarecontrol.support import checks
 from rarecontrol.support.calculus import gradient, tracked, value_and_gradient
+from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.support.linear import dot
 
 _WINDOWS = ((0.0, 1.0), (0.5, 1.0), (0.8, 1.0), (0.0, 0.4), (0.3, 0.7))
@@ -83,7 +83,7 @@ def pushes(objective: Objective, actions: Tensor, round_number: int = 0) -> Tens
     problem = objective.problem
     sde, n, m = problem.sde, problem.steps, problem.drives
     size = 8 * 6 * n * 1400 * max(m, sde.dimension)
-    checks.fits_in_memory(f"Trying paths of {n:,} steps", size, "Use a larger dt.")
+    fits_in_memory(f"Trying paths of {n:,} steps", size, "Use a larger dt.", problem.device)
     random = torch.Generator().manual_seed(round_number)
 
     def normal(*shape: int) -> Tensor:

@@ -49,7 +49,8 @@ class Scan:
 
     def prepare(self, first: int, carried: Tensors, inputs: Tensors) -> bool:
         """Whether the interpreter takes such a call."""
-        if torch.is_grad_enabled() or not inputs[0].is_cpu or not math.prod(inputs[0].shape[:2]):
+        plain = all(type(part) is Tensor and part.is_cpu for part in (*carried, *inputs))
+        if torch.is_grad_enabled() or not plain or not math.prod(inputs[0].shape[:2]):
             return False
         with self.lock:
             if self.traced is None and self.refusal is None:

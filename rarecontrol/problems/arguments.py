@@ -18,6 +18,7 @@ def check_shared(problem: Problem) -> None:
     check_problem(problem)
     if ranks.world_size() == 1:
         return
+    ranks.works_on(problem.device)
     grid = problem.dt, problem.scheme, problem.horizon, problem.continuous
     if len(set(ranks.gather((problem.digest(rounded=True), problem.eps, grid)))) > 1:
         raise InputError(

@@ -20,6 +20,7 @@ from rarecontrol.problems.sigma import Sigma
 from rarecontrol.problems.trace import digest
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.support.memory import Memory, Remembered, call_memory
 from rarecontrol.support.modules import shallow_copy
 
@@ -238,7 +239,9 @@ class Problem(nn.Module, ABC):
         steps = self.steps if stop is None else stop
         if steps > 100_000:
             size = 1000 * steps * self.sde.dimension
-            checks.fits_in_memory(f"Work on all {steps:,} steps at once", size, "Use a larger dt.")
+            fits_in_memory(
+                f"Work on all {steps:,} steps at once", size, "Use a larger dt.", self.device
+            )
         return torch.arange(steps, device=self.device)[:, None]
 
     def step(self, k: Tensor, x: Tensor) -> Step:

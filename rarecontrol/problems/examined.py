@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems import probing
+from rarecontrol.problems.adapting import Adapting
 from rarecontrol.problems.opaque import CONVENTIONS, Convention, Opaque
 from rarecontrol.problems.probing import Shape, probe_points
 from rarecontrol.problems.trace import Trace, trace
@@ -69,9 +69,9 @@ class ExaminedFunction(nn.Module):
     def _call(self, t: Any, x: Any, numpy: bool = False) -> Any:
         t = float(t) if numpy and isinstance(t, Tensor) else t
         arguments = (t, x) if self.timed else (x,)
-        if not self.promotes:
+        if not self.promotes and (numpy or x.is_cpu):
             return self.function(*arguments)
-        with _PromoteToFloat64():
+        with Adapting(x.device, self.promotes):
             return self.function(*arguments)
 
     def _unguarded(self, t: Any, x: Tensor) -> Any:
@@ -237,16 +237,3 @@ class ExaminedFunction(nn.Module):
 
 class _NotTorchError(Exception):
     """The function fails on tensors that autograd tracks, or returns something else."""
-
-
-class _PromoteToFloat64(TorchFunctionMode):
-    """Lets float32 matrices and networks inside a function act on float64 states."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def promoted(item: Any) -> Any:
-            if type(item) in (list, tuple):
-                return type(item)(map(promoted, item))
-            single = isinstance(item, Tensor) and item.dtype == torch.float32
-            return item.double() if single else item
-
-        return func(*promoted(args), **{k: promoted(v) for k, v in (kwargs or {}).items()})

@@ -15,7 +15,7 @@ from rarecontrol.problems.starts.law import Law, is_random, start_law
 from rarecontrol.problems.torchsde import read_model
 from rarecontrol.problems.wall import Wall
 from rarecontrol.support import checks, seeds
-from rarecontrol.support.calculus import entry_point, gradient, tracked
+from rarecontrol.support.calculus import entry_point, gradient, tracked, users_device
 from rarecontrol.support.modules import shallow_copy
 
 _PROBES, _START_PROBES = 8, 256
@@ -67,7 +67,9 @@ class SDE(nn.Module):
             raise InputError(
                 f"x0 must be one state of shape (d,); received shape {tuple(start.shape)}."
             )
-        self.register_buffer("x0", start)
+        self.register_buffer(
+            "x0", start if isinstance(middle, Tensor) else start.to(users_device())
+        )
         self.dimension, self.burn_in, self.start_heat = len(start), 0.0, 1.0
         self.law_follows_eps = False
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))

@@ -10,7 +10,6 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import torch
 
-from rarecontrol.errors import BlowUpError
 from rarecontrol.support import ranks
 from rarecontrol.support.progress import progress_bar
 from rarecontrol.support.threads import one_thread_an_operation
@@ -62,18 +61,10 @@ def each_chunk(
 def summed(
     label: str, paths: int, size: int, run: Callable[[Chunk], Total], threads: int, zero: Total
 ) -> Total:
-    """Over the chunks of all ranks. A blow-up on one rank is raised on all."""
-    mine: Total | BlowUpError
-    try:
+    """Over the chunks of all ranks."""
+    with ranks.failing_together():
         mine = sum(each_chunk(label, paths, size, run, threads, shared=True), zero)
-    except BlowUpError as error:
-        mine = error
-    total = zero
-    for part in ranks.gather(mine):
-        if isinstance(part, BlowUpError):
-            raise part
-        total = total + part
-    return total
+    return sum(ranks.gather(mine), zero)
 
 
 def _in_order(

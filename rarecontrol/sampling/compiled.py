@@ -58,8 +58,8 @@ def compile_steps(
         _warned.add(cause)
         warnings.warn(
             f"Sampling without compilation, which is slower and gives the same result ({cause}). "
-            "The fast path needs a C++ compiler, and functions that neither branch on t or x nor "
-            "call len(x).",
+            "The fast path needs a C++ compiler, or Triton on a GPU, and functions that neither "
+            "branch on t or x nor call len(x).",
             RareControlWarning,
             stacklevel=2,
         )

@@ -12,7 +12,7 @@ from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.noise import Noise, chunk_size, even_size
+from rarecontrol.sampling.noise import Noise, chunk_size, even_size, widening
 from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.sampling.weights import Weights
 
@@ -96,9 +96,10 @@ def coupled_chunk(control: Control) -> int:
 
 def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
     chains = [sampler.control for sampler in samplers]
+    problem = chains[0].problem
     widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
-    most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest))
-    size = even_size(chains[0].problem, paths, most)
+    most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest) * widening(problem))
+    size = even_size(problem, paths, most)
 
     def run(chunk: Chunk) -> Coupled:
         noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)

@@ -13,7 +13,7 @@ from rarecontrol.support import seeds
 # Steps whose normals are drawn at once. It is part of what a seed means.
 BLOCK = 10
 
-_LEAST_SHARED = 256
+_LEAST_SHARED, _DEVICE_WIDENING = 256, 64
 # A stretch has at most this many normals, and this share of the steps so far.
 _NORMALS_AT_ONCE, _SHARE_AT_ONCE = 2**16, 1 / 8
 
@@ -21,12 +21,18 @@ PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
 
 def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
-    """Paths that advance together. It depends on the problem and the control, not the machine.
+    """Paths that advance together. Of the machine, only the kind of device counts.
 
     A costly control has wide intermediate arrays, which must stay in the processor's cache.
     """
     width = max(problem.sde.dimension, problem.drives)
-    return min(2048 if cost > 10 else most, max(64, 2 ** (16 - (width - 1).bit_length())))
+    size = min(2048 if cost > 10 else most, max(64, 2 ** (16 - (width - 1).bit_length())))
+    return size * widening(problem)
+
+
+def widening(problem: Problem) -> int:
+    """Any device but the CPU pays for each launch, so it takes this many times the rows at once."""
+    return 1 if problem.device.type == "cpu" else _DEVICE_WIDENING
 
 
 def even_size(problem: Problem, paths: int, most: int) -> int:

@@ -16,7 +16,7 @@ from rarecontrol.controls.pushes import pushes
 from rarecontrol.errors import BlowUpError, InstantonError, summarize
 from rarecontrol.instanton.search import UnboundedError, search_is_cheap
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.noise import chunk_size
+from rarecontrol.sampling.noise import chunk_size, widening
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving import continuum
 from rarecontrol.solving.pilots import (
@@ -286,7 +286,8 @@ class Choice:
         chain, left = ladder.result, self.left(reserve=0)
         if chain.continuous:
             # Few paths take nearly as long as a whole chunk, and would often need a second run.
-            first = max(continuum.FIRST_PATHS, chunk_size(self.problem, ladder.control.cost))
+            chunk = chunk_size(self.problem, ladder.control.cost) // widening(self.problem)
+            first = max(continuum.FIRST_PATHS, chunk)
             return continuum.of_the_sde(ladder, self._tolerance(chain), Budget(seconds=left), first)
 
         def shortfall(found: TimeStepError) -> float:

@@ -3,7 +3,6 @@
 import math
 import time
 
-from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.sampling.weights import Weights
@@ -40,7 +39,7 @@ class Weighing:
         while (missing := self.wanted - self.weights.count) > 0:
             left = ranks.agree(deadline - time.monotonic())
             affordable = _SHARE_OF_THE_REST * left / self.seconds_a_path
-            if self.batches and affordable < chunk_size(self.control.problem):
+            if self.batches and affordable < self.option.pilot.paths:
                 break
             if self.batches and missing * self.seconds_a_path > patience:
                 return False

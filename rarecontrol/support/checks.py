@@ -2,9 +2,7 @@
 
 import difflib
 import math
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -65,27 +63,6 @@ def finite_tensor(name: str, value: Any) -> Tensor:
     if result.numel() == 0 or not torch.isfinite(result).all():
         raise InputError(f"{name} must hold finite numbers, at least one; received {value!r}.")
     return result
-
-
-def available_memory() -> float:
-    """Bytes that this process may use; infinite where the system does not tell."""
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return math.inf
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse a request of `size` bytes before anything is allocated."""
-    if size > 0.8 * available_memory():
-        raise InputError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{available_memory() / 2**30:,.1f} GiB. {remedy}"
-        )
 
 
 def time_step(dt: object) -> float:

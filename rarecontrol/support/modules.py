@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import cloudpickle
+import torch
 from torch import nn
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -17,6 +18,21 @@ def shallow_copy(module: Module) -> Module:
     twin.__dict__.update(module.__dict__)
     for slot in ("_modules", "_buffers", "_parameters"):
         twin.__dict__[slot] = module.__dict__[slot].copy()
+    return twin
+
+
+def moved(module: Module, device: torch.device) -> Module:
+    """A copy with all its tensors on the device, those that are plain attributes too."""
+    twin = shallow_copy(module)
+    every: list[dict[str, Any]] = [vars(twin), twin._buffers, twin._parameters, twin._modules]
+    for slots in every:
+        for name, item in slots.items():
+            if isinstance(item, nn.Parameter):
+                slots[name] = nn.Parameter(item.detach().to(device), item.requires_grad)
+            elif isinstance(item, torch.Tensor):
+                slots[name] = item.to(device)
+            elif isinstance(item, nn.Module):
+                slots[name] = moved(item, device)
     return twin
 
 

@@ -1,10 +1,17 @@
 """This process's place in torch.distributed. Alone, it is rank 0 of 1."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 
+from rarecontrol.errors import RareControlError, summarize
+from rarecontrol.support.memory import call_memory
+
 Item = TypeVar("Item")
+_DEVICE = "the device of this rank"
 
 
 def world_size() -> int:
@@ -20,8 +27,29 @@ def gather(item: Item) -> list[Item]:
     if world_size() == 1:
         return [item]
     items: list[Any] = [None] * world_size()
-    dist.all_gather_object(items, item)
+    # NCCL sends from the current GPU, which is the first on every rank unless somebody sets it.
+    device = call_memory().get(_DEVICE)
+    with torch.cuda.device(device) if device and device.type == "cuda" else nullcontext():
+        dist.all_gather_object(items, item)
     return items
+
+
+def works_on(device: torch.device) -> None:
+    """For the rest of this call."""
+    call_memory()[_DEVICE] = device
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """An error on one rank is raised on all, which would otherwise wait for it."""
+    try:
+        yield
+    except Exception as error:
+        ours = isinstance(error, RareControlError)
+        gather(error if ours else RareControlError(f"Rank {rank()} failed ({summarize(error)})."))
+        raise
+    for failure in filter(None, gather(None)):
+        raise failure
 
 
 def agree(item: Item) -> Item:

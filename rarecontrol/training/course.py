@@ -84,7 +84,7 @@ class Course:
             from rarecontrol.training.updates.trainer import fit
 
         module, total = self.module, ranks.agree(self.module.seconds)
-        if first is None or total is None:
+        if first is None or total is None or module.elapsed >= total:
             fit(module)
             return
         # A last round that is shorter than the one before would undo more than it adds.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rarecontrol.errors import InputError
 from rarecontrol.support import checks
+from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.training.losses import LOSSES
 
 
@@ -46,7 +47,7 @@ class Settings:
         self.width = checks.count("width", self.width)
         self.depth = checks.count("depth", self.depth)
         self.learning_rate = checks.positive("learning_rate", self.learning_rate)
-        checks.fits_in_memory(
+        fits_in_memory(
             f"A network of width {self.width} and depth {self.depth}",
             self.depth * self.width * (24 * self.width + 1e6),
             "Lower width or depth.",

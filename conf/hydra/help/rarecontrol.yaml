@@ -12,6 +12,7 @@ template: |
     rarecontrol experiment=table3 size=quick      a paper's table and figures
     rarecontrol -m loss=hjb,log_variance seed=0,1,2 out=runs/sweep    a sweep
     rarecontrol report runs/sweep                 HTML, CSV and Markdown from run folders
+    rarecontrol device cuda                       check and time a GPU against the CPU
 
   Give the same command and the same out again to resume a run that was stopped.
 

@@ -12,8 +12,9 @@ from rarecontrol.instanton.routes import Route
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.batch import Batch, record
-from rarecontrol.sampling.noise import PushedNoise, Pushes
-from rarecontrol.support import checks, ranks, seeds
+from rarecontrol.sampling.noise import PushedNoise, Pushes, widening
+from rarecontrol.support import ranks, seeds
+from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.training.difficulty import Difficulty
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.paths.guided import follow
@@ -22,7 +23,9 @@ from rarecontrol.training.settings import Settings
 
 _POINTS_AN_UPDATE = 8000
 _STRETCH = 32
-_LEAST_PATHS_AN_UPDATE = 12
+_LEAST_PATHS_AN_UPDATE, _MOST_PATHS_AN_UPDATE = 12, 128
+# On a device that pays for each launch. A larger batch would teach little more.
+_MOST_WIDENING = 8
 # Drawing paths step by step costs more than learning from them, so a draw serves many updates.
 _USES_OF_A_PATH = 4
 _STOPPED_PATHS = 256
@@ -53,15 +56,17 @@ class PathSource:
         problem = difficulty.problem
         self.exploration = settings.exploration if loss.off_policy else 0.0
         self.scales, self.anneal = problem.scales, settings.anneal
+        self.widening = min(widening(problem), _MOST_WIDENING)
         self.size_batches()
         self.copies = min(3, len(settings.eps))
         self.round *= self.copies
         stored = 32 * self.copies * self.paths * (problem.sde.dimension + problem.drives)
         activations = 100 * self.batch_paths * settings.width * settings.depth
-        checks.fits_in_memory(
+        fits_in_memory(
             f"Training on paths of {problem.steps:,} steps",
             problem.steps * (stored + activations),
             "Use a larger dt or a smaller network.",
+            problem.device,
         )
         self.instantons = [Route.of(path) for path in difficulty.instantons if path.regular]
         self.adversaries: list[Route] = []
@@ -71,7 +76,8 @@ class PathSource:
         """Set the paths of an update and of a draw, and the updates of a round."""
         problem, loss = self.difficulty.problem, self.loss
         points = problem.steps * (problem.sde.dimension if self.control.field.design.local else 1)
-        self.batch_paths = min(128, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
+        paths = min(_MOST_PATHS_AN_UPDATE, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
+        self.batch_paths = self.widening * paths
         self.round, self.stretches = loss.reuse, False
         self.paths = self.batch_paths * max(1, loss.reuse // _USES_OF_A_PATH)
         if not loss.off_policy:
@@ -86,10 +92,13 @@ class PathSource:
         period = self.round // 4 if self.stretches and step < 2 * self.round else self.round
         if step % period == 0 or not self.draws:
             levels = self._noise_strengths(progress, random)
-            self.draws = [self.draw(eps, self.exploration, random) for eps in levels]
+            with ranks.failing_together():
+                self.draws = [self.draw(eps, self.exploration, random) for eps in levels]
         draw = self.draws[step % self.copies]
         if self.stretches:
-            return draw.stretches(_POINTS_AN_UPDATE // 2 // _STRETCH, _STRETCH, random)
+            return draw.stretches(
+                self.widening * _POINTS_AN_UPDATE // 2 // _STRETCH, _STRETCH, random
+            )
         rows = torch.randperm(draw.paths, generator=random)[: self.batch_paths]
         return draw.select(rows.to(draw.states.device))
 
@@ -177,7 +186,7 @@ class StoppedPathSource(PathSource):
 
     def size_batches(self) -> None:
         super().size_batches()
-        self.paths, self.stretches = _STOPPED_PATHS, not self.loss.whole_paths
+        self.paths, self.stretches = self.widening * _STOPPED_PATHS, not self.loss.whole_paths
         self.round *= 4 if self.stretches else 1
 
     def seek_adversaries(self) -> None:

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from rarecontrol.support import ranks
 from rarecontrol.training.updates.module import ControlModule
@@ -38,6 +39,25 @@ class _StartedElsewhere(LightningEnvironment):
         return ranks.rank()
 
 
+class _AnyDevice(CPUAccelerator):
+    def setup_device(self, device: torch.device) -> None:
+        """Tensors know their device, so the user's current one can stay as it is."""
+
+
+class _InPlace(SingleDeviceStrategy):
+    """On any device, and without sending the weights to the CPU after each round."""
+
+    def model_to_device(self) -> None:
+        """It is there already."""
+
+    def teardown(self) -> None:
+        """It stays there."""
+
+
+def _devices(device: torch.device) -> int | list[int]:
+    return 1 if device.type == "cpu" else [device.index or 0]
+
+
 def fit(module: ControlModule) -> None:
     module.ticked = time.monotonic()
     module.measure_progress()
@@ -48,10 +68,11 @@ def fit(module: ControlModule) -> None:
     if ranks.world_size() > 1:
         strategy = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
         placement |= {"strategy": strategy, "num_nodes": ranks.world_size()}
+        placement |= {"accelerator": device.type, "devices": _devices(device)}
+    else:
+        placement |= {"strategy": _InPlace(device, _AnyDevice()), "devices": 1}
     with _quiet(), torch.enable_grad():
         trainer = Trainer(
-            accelerator=device.type,
-            devices=1 if device.type == "cpu" else [device.index or 0],
             barebones=True,
             max_epochs=1,
             inference_mode=False,
@@ -60,7 +81,7 @@ def fit(module: ControlModule) -> None:
         )
         with _own_signals(trainer):
             trainer.fit(module, itertools.count())
-    module.to(device)  # Lightning leaves its modules on the CPU
+    module.to(device)  # DDP leaves its modules on the CPU
 
 
 @contextmanager
