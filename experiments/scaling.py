@@ -1,8 +1,8 @@
-"""Time and peak memory of rc.estimate as paths and steps grow tenfold. Needs an idle machine.
+"""Time and peak memory of rc.estimate and rc.split as paths and steps grow tenfold. Needs an idle machine.
 
 python experiments/scaling.py
 
-Each case runs in a fresh process, after one that fills the compiler's cache.
+Each case runs in a fresh process.
 """
 
 import multiprocessing
@@ -13,12 +13,19 @@ from shared import print_heading, print_row
 
 import rarecontrol as rc
 
-CASES = [(10**6, 0.01), (10**7, 0.01), (10**6, 0.001)]
 
-
-def measure(paths, dt):
+def weights(paths, dt):
     problem = rc.named_problem("double_well", dt=dt)
-    result = rc.estimate(problem, rc.g2(problem), paths, compile=True)
+    return problem, rc.estimate(problem, rc.g2(problem), paths)
+
+
+def splitting(paths, dt):
+    problem = rc.named_problem("two_wells", dt=dt)
+    return problem, rc.split(problem, paths=paths)
+
+
+def measure(method, paths, dt):
+    problem, result = method(paths, dt)
     return problem.steps, result.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
@@ -28,14 +35,13 @@ def in_fresh_process(*case):
 
 
 def main():
-    for dt in {dt for _, dt in CASES}:
-        in_fresh_process(1000, dt)
-    figures = [in_fresh_process(*case) for case in CASES]
-    print_heading("paths", "steps", "seconds", "ratio", "peak MiB", "ratio")
-    for (paths, _), (steps, seconds, peak) in zip(CASES, figures, strict=True):
-        print_row(
-            f"{paths:,}", steps, seconds, seconds / figures[0][1], round(peak), peak / figures[0][2]
-        )
+    print_heading("method", "paths", "steps", "seconds", "ratio", "peak MiB", "ratio")
+    for method, paths in ((weights, 10**6), (splitting, 2**17)):
+        cases = [(paths, 0.01), (10 * paths, 0.01), (paths, 0.001)]
+        figures = [in_fresh_process(method, *case) for case in cases]
+        for (count, _), (steps, seconds, peak) in zip(cases, figures, strict=True):
+            slower, larger = seconds / figures[0][1], peak / figures[0][2]
+            print_row(method.__name__, f"{count:,}", steps, seconds, slower, round(peak), larger)
 
 
 if __name__ == "__main__":

@@ -54,9 +54,10 @@ def dense_network(problem):
     return Neural(problem, None, field, False, [problem.eps], problem.dt).requires_grad_(False)
 
 
-def ours(control, noise="float32"):
-    sampler = Sampler(control, compile=True, noise=noise)
-    assert sampler.kernel is not None
+def ours(control, noise="float32", compile=True):
+    """Compiled by Inductor, or else interpreted."""
+    sampler = Sampler(control, compile or None, noise=noise)
+    assert sampler.kernel.compiled is not None or not compile
     return lambda paths: sampler.draw(paths, seed=0)
 
 
@@ -92,11 +93,30 @@ def rate(run, problem):
     return max(n * problem.steps / spent / 1e6 for n, spent in timings)
 
 
+def stopped_and_splitting():
+    """Only the steps of paths that are running count."""
+    problem = rc.named_problem("ou_exit", T=2.5, dt=0.005)
+    control = rc.optimal(problem)
+    print_heading("ou_exit", "compiled", "interpreted", "plain torch")
+
+    def weighted(compile):
+        return rc.estimate(problem, control, 2**17, compile=compile)
+
+    def splitting(compile):
+        return rc.split(problem, paths=2**17, compile=compile)
+
+    for name, run in (("stopped paths, `optimal`", weighted), ("splitting", splitting)):
+        results = [[run(compile) for _ in range(2)][-1] for compile in (True, None, False)]
+        print_row(name, *(r.paths * r.mean_path_length / r.dt / r.seconds / 1e6 for r in results))
+
+
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", type=int, nargs="*", default=[1, 10, 100])
-    print_heading("d", "control", "rarecontrol", "with float64 normals", "noise alone", *PEERS)
+    print_heading(
+        "d", "control", "compiled", "interpreted", "with float64 normals", "noise alone", *PEERS
+    )
     for d in parser.parse_args().dimensions:
         problem = wells(d)
         g2 = rc.g2(problem)
@@ -104,11 +124,14 @@ def main():
             chain = chain_of(problem, g2, name == "neural")
             builders = [
                 partial(ours, control),
+                partial(ours, control, compile=False),
                 partial(ours, control, "float64"),
                 partial(noise_alone, problem),
                 *(partial(peer, chain) for peer in PEERS.values()),
             ]
             print_row(d, name, *(rate(build(), problem) for build in builders))
+    print()
+    stopped_and_splitting()
 
 
 if __name__ == "__main__":

@@ -37,6 +37,10 @@ class Remote(torch.Tensor):
     def __reduce_ex__(self, protocol):
         return self.numbers.__reduce_ex__(protocol)
 
+    def new_tensor(self, data, **options):
+        plain = tree_map_only(Remote, lambda t: t.numbers, data)
+        return Remote(self.numbers.new_tensor(plain, **options))
+
     def tolist(self):
         return self.numbers.tolist()
 
@@ -83,9 +87,6 @@ class _Constructors(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if func is torch.Tensor.new_tensor and isinstance(args[0], Remote):
-            data = tree_map_only(Remote, lambda t: t.numbers, args[1])
-            return args[0].numbers.new_tensor(data, **kwargs).to(DEVICE)
         if func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Remote):
             made = func(*args, **kwargs | {"device": "cpu"})
             return made.to(kwargs.get("device") or "cpu")

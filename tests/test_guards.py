@@ -168,6 +168,14 @@ def test_a_score_guards_a_network_that_knows_one_route(tmp_path):
     assert torch.equal(loaded.value(3, point), solved.control.value(3, point))
 
 
+def errors_of_two_ranks(script):
+    ranks = [
+        subprocess.Popen([sys.executable, "-c", script, rank], stderr=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    return [rank.communicate(timeout=120)[1] for rank in ranks]
+
+
 def test_ranks_with_different_problems_are_refused(tmp_path):
     script = f"""
 import sys, torch.distributed, rarecontrol as rc
@@ -176,12 +184,7 @@ torch.distributed.init_process_group("gloo", "file://{tmp_path}/store", rank=ran
 sde = rc.SDE(lambda t, x: -(1 + rank) * x, 1.0, [0.0], 1.0)
 rc.estimate(rc.TailProbability(sde, lambda x: x[..., 0] - 1, 1.0, 0.1), paths=1000)
 """
-    ranks = [
-        subprocess.Popen([sys.executable, "-c", script, rank], stderr=subprocess.PIPE, text=True)
-        for rank in "01"
-    ]
-    for rank in ranks:
-        assert "different problems" in rank.communicate(timeout=120)[1]
+    assert all("different problems" in errors for errors in errors_of_two_ranks(script))
 
 
 @pytest.mark.parametrize("seed", [2, 3, 5, 7, 11, 13])
@@ -190,3 +193,20 @@ def test_drawn_problems_are_solved(seed):
     result = rc.solve(problem, rtol=0.04)
     assert result.reliable and result.checked
     assert_matches(result, log_value, slack=1e-5)
+
+
+def test_a_blow_up_on_one_rank_ends_the_others_training(tmp_path):
+    script = f"""
+import sys, torch.distributed, rarecontrol as rc
+from rarecontrol.errors import BlowUpError
+from rarecontrol.training.paths.drawing import PathSource
+rank, draw = int(sys.argv[1]), PathSource.draw
+def failing(source, eps, exploration, random):
+    if rank and exploration == source.exploration:
+        raise BlowUpError("paths blew up")
+    return draw(source, eps, exploration, random)
+PathSource.draw = failing
+torch.distributed.init_process_group("gloo", "file://{tmp_path}/store", rank=rank, world_size=2)
+rc.train(rc.named_problem("ou_linear", T=0.1), steps=2, base="none")
+"""
+    assert all("paths blew up" in errors for errors in errors_of_two_ranks(script))

@@ -108,6 +108,9 @@ FUNCTIONS = {
     "tables": lambda x: MATRIX[(x[:, 0] > 0).long() - 1] + KNOTS[(2 * x[:, :1]).long()],
     "knots": lambda x: torch.searchsorted(KNOTS, x) + torch.bucketize(x.round(), KNOTS, right=True),
     "choices": lambda x: x.gather(1, x.argmax(-1, True)),
+    "soft slopes": lambda x: value_and_gradient(
+        lambda y: (y.softmax(-1) * y.log_softmax(-1)).sum(-1), x
+    )[1],
     "in place": filled,
     "slopes": lambda x: value_and_gradient(lambda y: (y[:, [0, 0, 2]] * y[:, 3:].sin()).sum(-1), x)[
         1
@@ -201,7 +204,7 @@ def test_the_fused_perceptron_has_autograds_gradients(sizes, monkeypatch):
 
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_a_table_keeps_a_networks_value_and_variance(dimension):
-    sde = rc.SDE(lambda t, x: -x - x.flip(-1) ** 3, 1.0, [0.0] * dimension, 0.2)
+    sde = rc.SDE(lambda t, x: x.flip(-1).sin() - x - x**3, 1.0, [0.0] * dimension, 0.2)
     problem = rc.FreeEnergy(sde, lambda x: x[..., 0], T=1.0, dt=0.1)
     control = rc.train(problem, steps=60, base="none")
     assert isinstance(cheapened(control, 40_000).field, TabledField)
@@ -215,6 +218,6 @@ def test_a_budget_ends_work_that_is_under_way(monkeypatch):
     """The clock gains a second each time that it is read."""
     readings = iter(range(10**6))
     monkeypatch.setattr(time, "monotonic", lambda: float(next(readings)))
-    result = rc.solve(rc.named_problem("duffing", dt=0.02), seconds=3000)
+    result = rc.solve(rc.named_problem("duffing", dt=0.02), seconds=600)
     assert not result.reliable and "budget ended work" in result.explanation
-    assert next(readings) < 1.05 * 3000
+    assert next(readings) < 1.05 * 600

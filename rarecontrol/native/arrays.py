@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rarecontrol.native import elementwise
 from rarecontrol.native.elementwise import exp, log, maximum, minimum, sqrt, truth
 from rarecontrol.native.expressions import ROW, Graph, Node
 from rarecontrol.native.library import UnsupportedError
@@ -91,12 +90,13 @@ def _norm(x: Nodes, ord: float = 2, dim: Axes = None, *_: Any, **__: Any) -> Nod
     return (_total if ord == 1 else _amax)(each(abs, x), dim)
 
 
-def _log_softmax(x: Nodes, dim: int, half_to_float: bool = False) -> Nodes:
-    def kept(reduced: Nodes) -> Nodes:
-        return np.expand_dims(reduced.reshape(np.delete(x.shape, dim)), dim)
+def _kept(reduce: Callable[..., Nodes], x: Nodes, dim: int) -> Nodes:
+    return np.expand_dims(reduce(x, dim).reshape(np.delete(x.shape, dim)), dim)
 
-    shifted = x - kept(_amax(x, dim))
-    return shifted - kept(each(log, _total(each(exp, shifted), dim)))
+
+def _log_softmax(x: Nodes, dim: int, half_to_float: bool = False) -> Nodes:
+    shifted = x - _kept(_amax, x, dim)
+    return shifted - each(log, _kept(_total, each(exp, shifted), dim))
 
 
 def _product(graph: Graph, a: Tensor | Nodes, b: Tensor | Nodes) -> Nodes:
@@ -258,7 +258,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "logsumexp": _along(_log_sum),
     "linalg_vector_norm": _norm,
     "_log_softmax": _log_softmax,
-    "_softmax": lambda *arguments: each(elementwise.exp, _log_softmax(*arguments)),
+    "_softmax": lambda *arguments: each(exp, _log_softmax(*arguments)),
+    "_log_softmax_backward_data": lambda g, y, dim, _: g - each(exp, y) * _kept(_total, g, dim),
+    "_softmax_backward_data": lambda g, y, dim, _: y * (g - _kept(_total, g * y, dim)),
     "cumsum": lambda x, dim, dtype=None: x.cumsum(dim),
     "dot": lambda a, b: _total(a * b),
     "linalg_cholesky_ex": _cholesky,

@@ -48,7 +48,8 @@ def failing_together() -> Iterator[None]:
         ours = isinstance(error, RareControlError)
         gather(error if ours else RareControlError(f"Rank {rank()} failed ({summarize(error)})."))
         raise
-    for failure in filter(None, gather(None)):
+    failures: list[Exception | None] = gather(None)
+    for failure in filter(None, failures):
         raise failure
 
 

@@ -1,0 +1,136 @@
+"""Times from a cold process, against another checkout. Needs an idle machine.
+
+git worktree add ../before c9eac19
+python experiments/cold.py {solve,command,trained,three_holes,peers} [--before ../before] [NAME ...]
+
+Each case runs in a fresh process with an empty compiler cache. Times include Python's start-up.
+"""
+
+import argparse
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from shared import print_heading, print_row
+from solve_all import NAMES, known_log_value
+
+import rarecontrol as rc
+
+HERE = Path(__file__).parents[1]
+
+SOLVE = """
+import json, time, rarecontrol as rc
+started = time.perf_counter()
+r = rc.solve(rc.named_problem({name!r}), rtol=0.01, seed={seed})
+print(json.dumps([time.perf_counter() - started, r.method, r.log_value, r.log_stderr, r.reliable]))
+"""
+# The first estimate pays for whatever is compiled or tabulated, and the second is warm.
+TRAINED = """
+import json, time, rarecontrol as rc
+problem, figures = rc.named_problem({name!r}), []
+control = rc.train(problem, seconds={seconds})
+for seed in (0, 1):
+    started = time.perf_counter()
+    r = rc.estimate(problem, control, 100_000, seed)
+    figures += [(r.rel_error, r.seconds, time.perf_counter() - started)]
+print(json.dumps(figures))
+"""
+
+
+def cold(checkout, *arguments):
+    """The seconds, the last line that it printed, and the rows of a run folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = os.pathsep.join(map(str, [checkout.resolve(), HERE / "experiments"]))
+        settings = {"PYTHONPATH": paths, "TORCHINDUCTOR_CACHE_DIR": f"{folder}/cache"}
+        started = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, *arguments],
+            cwd=folder,
+            env=os.environ | settings,
+            capture_output=True,
+            text=True,
+        )
+        seconds = time.perf_counter() - started
+        if done.returncode:
+            sys.exit(done.stderr)
+        results = [json.loads(file.read_text()) for file in Path(folder).rglob("results.json")]
+    return seconds, done.stdout.splitlines()[-1], results
+
+
+def solved(checkout, name, seed=0):
+    seconds, line, _ = cold(checkout, "-c", SOLVE.format(name=name, seed=seed))
+    return seconds, *json.loads(line)
+
+
+def solve(options):
+    print_heading("problem", "before, s", "now, s", "ratio", "chosen", "miss", "error", "reliable")
+    whole, alone = [], []
+    for name in options.names or NAMES:
+        before, before_alone, *_ = solved(options.before, name)
+        now, now_alone, method, log_value, stderr, reliable = solved(HERE, name)
+        miss = math.expm1(log_value - known_log_value(name, rc.named_problem(name)))
+        whole.append(before / now)
+        alone.append(before_alone / now_alone)
+        print_row(name, before, now, whole[-1], method, f"{miss:+.2%}", f"{stderr:.2%}", reliable)
+    means = map(statistics.geometric_mean, (whole, alone))
+    print("\nGeometric mean: {:.2f} with start-up, {:.2f} for the call alone.".format(*means))
+
+
+def command(options):
+    def row(label, checkout):
+        seconds, _, (results,) = cold(checkout, "-m", "rarecontrol")
+        print_row(label, seconds, results["rows"][-1]["rel_error"], results["rows"][-1]["reliable"])
+
+    print_heading("the bare command", "seconds", "neural rel_error", "reliable")
+    row("before", options.before)
+    row("now", HERE)
+    busy = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+    try:
+        row("now, beside two busy processes", HERE)
+    finally:
+        for process in busy:
+            process.kill()
+
+
+def trained(options):
+    print_heading("problem", "", "rel_error", "µs a path", "cost", "first call's cost")
+    for name in options.names or ("double_well", "swirl"):
+        for label, checkout in (("before", options.before), ("now", HERE)):
+            line = cold(checkout, "-c", TRAINED.format(name=name, seconds=40))[1]
+            (first, _, whole), (error, seconds, _) = json.loads(line)
+            print_row(
+                name, label, error, 10 * seconds, 10 * seconds * error**2, 10 * whole * first**2
+            )
+
+
+def three_holes(options):
+    print_heading("seed", "seconds", "value", "error", "reliable")
+    for seed in range(3):
+        seconds, _, _, log_value, stderr, reliable = solved(HERE, "three_holes", seed)
+        print_row(seed, seconds, math.exp(log_value), f"{stderr:.2%}", reliable)
+
+
+def peers(options):
+    print_heading("tool", "seconds", "value", "error")
+    for tool in options.names or ("rarecontrol", "OpenTURNS", "JAX", "Numba"):
+        seconds, line, _ = cold(HERE, str(HERE / "experiments/cold_peers.py"), tool)
+        value, error, sampling = json.loads(line)
+        # What a run that stopped short would take, at its own rate.
+        seconds += sampling * max((error / 0.01) ** 2 - 1, 0)
+        print_row(tool, f"{seconds:,.0f}", value, f"{error:.2%}")
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (solve, command, trained, three_holes, peers)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--before", type=Path, default=HERE.parent / "before")
+    arguments = parser.parse_args()
+    studies[arguments.study](arguments)
