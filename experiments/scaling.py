@@ -1,4 +1,4 @@
-"""Time and peak memory of rc.estimate and rc.split as paths and steps grow tenfold. Needs an idle machine.
+"""Time and peak memory as paths and steps grow tenfold. Needs an idle machine.
 
 python experiments/scaling.py
 

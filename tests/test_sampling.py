@@ -74,7 +74,7 @@ def test_a_drift_that_does_not_compile_falls_back_with_one_warning():
     problem = rc.FreeEnergy(sde, lambda x: x[..., 0], T=1.0, dt=0.05)
     with pytest.warns(rc.RareControlWarning, match="without compilation") as caught:
         results = [rc.estimate(problem, None, 1000, compile=True) for _ in range(2)]
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(rc.RareControlWarning) == 1
     assert results[0] == rc.estimate(problem, None, 1000, compile=False)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rarecontrol.instanton.objective import SMALL_MATRIX, Derivatives
 from rarecontrol.native.scan import Scan, Tensors
+from rarecontrol.support.threads import side_by_side
 
 
 class Sweep(NamedTuple):
@@ -28,13 +29,16 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
     """
     n, paths, d, width = local.transition.shape
     m = width - d
-    order = [*range(d), width, *range(d, width)]  # (δx, 1, δv)
-    model = torch.nn.functional.pad(local.curvature, (0, 1, 0, 1))
-    model[..., :width, width] = model[..., width, :width] = local.slope
-    model = model[..., order, :][..., order]
-    transition = torch.nn.functional.pad(local.transition, (0, 1, 0, 1))
-    transition[..., d, width] = 1
-    transition = transition[..., order]
+    transition = local.transition.new_zeros(n, paths, d + 1, width + 1)
+    model = transition.new_zeros(n, paths, width + 1, width + 1)
+    # Where δx and δv are, in (δx, δv) and in (δx, 1, δv).
+    blocks = (slice(d), slice(d)), (slice(d, None), slice(d + 1, None))
+    transition[..., d, d] = 1
+    for old, new in blocks:
+        transition[..., :d, new] = local.transition[..., old]
+        model[..., new, d] = model[..., d, new] = local.slope[..., old]
+        for old_row, new_row in blocks:
+            model[..., new_row, new] = local.curvature[..., old_row, old]
 
     value = torch.nn.functional.pad(local.final_curvature, (0, 1, 0, 1))
     value[..., :d, d] = value[..., d, :d] = local.momentum[-1]
@@ -46,9 +50,12 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
         outputs = _scan(d, m)(0, (value.repeat(rungs, 1, 1),), (penalty, *inputs))[1]
         outputs = tuple(part.unflatten(1, damping.shape) for part in outputs)
     else:
-        penalty = penalty.unflatten(1, damping.shape)
-        copies = value.expand(rungs, -1, -1, -1)
-        outputs = Scan(_step_back).in_torch(0, (copies,), (penalty, *inputs))[1]
+
+        def rung(own: Tensor) -> Tensors:
+            return Scan(_step_back).in_torch(0, (value,), (own, *inputs))[1]
+
+        each = side_by_side(rung, penalty.chunk(rungs, 1), value.device)
+        outputs = tuple(torch.stack(parts, 1) for parts in zip(*each, strict=True))
     hessian, policy, stiffness, failed = (part.flip(0) for part in outputs)
     broken = failed.bool() | ~policy.isfinite().all(-1).all(-1)
     number = torch.arange(1, n + 1, device=broken.device)[:, None, None]

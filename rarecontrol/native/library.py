@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from importlib import resources
 from pathlib import Path
 
@@ -27,8 +28,13 @@ class UnsupportedError(Exception):
     """This step, or this machine, cannot use the interpreter."""
 
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _built: dict[str, Callable[..., int] | str] = {}
+
+
+def exclusively() -> AbstractContextManager[bool]:
+    """For builds, and for traces, which change warning filters and flags that threads share."""
+    return _lock
 
 
 def interpreter() -> Callable[..., int]:
@@ -76,7 +82,7 @@ def _build(source: str) -> Callable[..., int]:
 
 def _new_lock() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,11 +1,8 @@
 """The default network on many rows, through perceptron.cpp, on two threads."""
 
 import ctypes
-import functools
 import math
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import torch
@@ -13,7 +10,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from rarecontrol.native.library import UnsupportedError, built
-from rarecontrol.support.threads import usable_threads
+from rarecontrol.support.threads import side_by_side
 
 _BLOCK, _MOST_LAYERS = 8, 16
 _FEWEST_ROWS = 1024
@@ -83,20 +80,5 @@ def _run(inputs: Sequence[Tensor], values: Tensor, slope: Tensor, gradients: lis
     def part(j: int) -> int:
         return run(call, gradients[j], len(z) * j // _PARTS, len(z) * (j + 1) // _PARTS, 0)
 
-    if usable_threads(z.device) > 1:
-        other = _helper(os.getpid()).submit(part, 1)
-        try:
-            failures = [part(0)]
-        finally:
-            wait([other])  # it writes into tensors that must outlive it
-        failures.append(other.result())
-    else:
-        failures = [part(0), part(1)]
-    if any(failures):
+    if any(side_by_side(part, range(_PARTS), z.device)):
         raise MemoryError
-
-
-@functools.cache
-def _helper(process: int) -> ThreadPoolExecutor:
-    """A new thread would begin on the caller's own core, and no thread survives a fork."""
-    return ThreadPoolExecutor(1)

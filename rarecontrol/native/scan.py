@@ -1,9 +1,10 @@
 """A loop over steps, on rows that do not interact."""
 
+import gc
 import math
-import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from rarecontrol.errors import summarize
 from rarecontrol.native.expressions import ROW, Node
-from rarecontrol.native.library import UnsupportedError, interpreter
+from rarecontrol.native.library import UnsupportedError, exclusively, interpreter
 from rarecontrol.native.program import Program
 from rarecontrol.native.tracer import Tracer
 from rarecontrol.support import deadline
@@ -31,7 +32,7 @@ class Scan:
     constant. Where that fails, or a gradient is wanted, torch takes each step instead."""
 
     def __init__(self, body: Body, native: bool = True) -> None:
-        self.body, self.lock = body, threading.Lock()
+        self.body = body
         self.traced: _Traced | None = None
         self.refusal: str | None = None if native else "not asked for"
 
@@ -52,10 +53,12 @@ class Scan:
         plain = all(type(part) is Tensor and part.is_cpu for part in (*carried, *inputs))
         if torch.is_grad_enabled() or not plain or not math.prod(inputs[0].shape[:2]):
             return False
-        with self.lock:
+        if self.traced is not None or self.refusal is not None:
+            return self.traced is not None
+        with exclusively():
             if self.traced is None and self.refusal is None:
                 try:
-                    with warnings.catch_warnings():
+                    with warnings.catch_warnings(), _without_collections():
                         warnings.simplefilter("ignore")
                         self.traced = self._checked_trace(first, carried, inputs)
                 except UnsupportedError as error:
@@ -83,6 +86,18 @@ class Scan:
         if found is None or not all(map(agree, sum(found, ()), sum(expected, ()))):
             raise UnsupportedError("the traced step disagrees with the plain one")
         return traced
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """A trace makes many objects, and each full collection walks all of torch's."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def agree(ours: Tensor, theirs: Tensor) -> bool:

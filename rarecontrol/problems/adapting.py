@@ -1,4 +1,4 @@
-"""Lets the tensors inside a user's function meet states of another precision or device."""
+"""Modes that a user's function is called under."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+ABS = {"abs", "__abs__", "absolute"}
 # For each tensor that was moved: its version then, and its copy.
 _copies = WeakIdKeyDictionary()
 
@@ -41,3 +42,12 @@ class Adapting(TorchFunctionMode):
                 _copies[item] = item._version, (copy := item.to(self.device))
             item = copy
         return item.double() if self.promotes and item.dtype == torch.float32 else item
+
+
+class SignedAbs(TorchFunctionMode):
+    """|x| as x · sign x. For its own second derivative, torch spends seconds on an import."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ABS and not kwargs and not args[0].is_complex():
+            return args[0] * args[0].detach().sign()
+        return func(*args, **(kwargs or {}))

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems import probing
-from rarecontrol.problems.adapting import Adapting
+from rarecontrol.problems.adapting import ABS, Adapting, SignedAbs
 from rarecontrol.problems.opaque import CONVENTIONS, Convention, Opaque
 from rarecontrol.problems.probing import Shape, probe_points
 from rarecontrol.problems.trace import Trace, trace
@@ -48,7 +48,7 @@ class ExaminedFunction(nn.Module):
         if isinstance(function, nn.Module):
             function = copy.deepcopy(function).to(x0).eval().requires_grad_(False)
         self.function = function
-        self.promotes = False
+        self.promotes = self.has_abs = False
         self.opaque: Opaque | None = None
         shapes = [shape] if other_shape is None else [shape, other_shape]
         with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
@@ -69,9 +69,11 @@ class ExaminedFunction(nn.Module):
     def _call(self, t: Any, x: Any, numpy: bool = False) -> Any:
         t = float(t) if numpy and isinstance(t, Tensor) else t
         arguments = (t, x) if self.timed else (x,)
-        if not self.promotes and (numpy or x.is_cpu):
-            return self.function(*arguments)
-        with Adapting(x.device, self.promotes):
+        with ExitStack() as modes:
+            if self.promotes or not (numpy or x.is_cpu):
+                modes.enter_context(Adapting(x.device, self.promotes))
+            if self.has_abs and not numpy and x.requires_grad:
+                modes.enter_context(SignedAbs())
             return self.function(*arguments)
 
     def _unguarded(self, t: Any, x: Tensor) -> Any:
@@ -120,6 +122,7 @@ class ExaminedFunction(nn.Module):
             # One result for the whole batch must be a constant.
             independent &= torch.autograd.grad(values.sum(), variable, allow_unused=True)[0] is None
         names, _, whole = self.trace(x0)
+        self.has_abs = not ABS.isdisjoint(names)
         if not independent and (whole or values.requires_grad):
             raise InputError(self._mixes)
         self.reads_state = values.requires_grad or self._varies(self._rows, x0)

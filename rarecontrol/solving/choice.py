@@ -44,7 +44,7 @@ _QUICK_SECONDS = 1.0
 # A run is put aside once it needs this many times as long as preparing the next control would.
 _OVERRUN = 2.0
 # A first round of training, and about what that takes with the set-up and a pilot.
-_FIRST_TRAINING_SECONDS, _SET_UP_SECONDS = 5.0, 10.0
+_FIRST_TRAINING_SECONDS, _SET_UP_SECONDS = 6.0, 10.0
 # About what a score and its witness take to learn. After a failed run, one more score joins.
 _SCORE_SECONDS, _MOST_SCORES = 20.0, 3
 # Noise that reads the state makes their steps this much dearer, and needs more of them.
@@ -57,7 +57,7 @@ _GRID_SECONDS, _USUAL_GRID_SECONDS = 15.0, 1.5
 _STEP_RESERVE = 0.25
 # A given step's error is measured to this share of itself, in about this long or a quarter of the
 # time so far.
-_STEP_PRECISION, _STEP_SECONDS = 0.01, 0.5
+_STEP_PRECISION, _STEP_SECONDS = 0.01, 1.0
 _FEWEST_STEP_PATHS = 128
 # Work that is under way may pass the budget by this share, or by these seconds.
 _GRACE, _LEAST_GRACE = 0.03, 5.0
@@ -187,6 +187,7 @@ class Choice:
                     [self.problem.eps], seconds=max(self.left(), ahead), seed=self.seed
                 )
                 course = Course(self.problem, settings)
+                course.fallback = None  # the mixture has had its own pilot
                 rounds = course.rounds(min(_FIRST_TRAINING_SECONDS, self.budget / 8))
             try:
                 ahead = next(rounds, math.inf)

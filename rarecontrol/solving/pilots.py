@@ -59,14 +59,13 @@ class Option:
 
     @property
     def seconds(self) -> float:
-        paths, sde = self.paths, self.control.problem.sde
-        if not self.pilot.reliable and self.splitter is None and sde.noise_reads_state:
-            # A tail from pushes where the noise is weak is real, so the run will be extended.
-            return EXTENSION * _LONG_RUN_COST * paths * self.seconds_a_path
+        paths = self.paths
         if self.pilot.continuous and self.splitter is None:
             paths *= _EXTRAPOLATION_COST
             if not self.control.problem.watches_path:
                 paths = min(paths, _LONG_RUN_COST * self.paths + _FIRST_COUPLED_PATHS)
+        if not (self.pilot.reliable or self.pilot.cut_off) and self.splitter is None:
+            paths *= EXTENSION  # a tail that is real gets the run extended
         return paths * self.seconds_a_path
 
     @property

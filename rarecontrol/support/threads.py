@@ -1,12 +1,19 @@
 """Control over torch's own threads."""
 
-from collections.abc import Iterator
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import torch
 
 from rarecontrol.support import checks
+
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 
 _users_threads: ContextVar[int | None] = ContextVar("the user's threads", default=None)
 
@@ -35,3 +42,27 @@ def usable_threads(device: torch.device, wanted: int | None = None) -> int:
     threads = _users_threads.get() or torch.get_num_threads()
     threads = threads if wanted is None else checks.count("threads", wanted)
     return threads if device.type == "cpu" else 1
+
+
+def side_by_side(
+    function: Callable[[Item], Made], items: Sequence[Item], device: torch.device
+) -> list[Made]:
+    """For a few items whose work is done outside Python, without gradients."""
+    if (threads := usable_threads(device)) == 1:
+        return list(map(function, items))
+    pool = _helpers(os.getpid(), threads - 1)
+    others = [pool.submit(torch.no_grad()(function), item) for item in items[1:]]
+    try:
+        made = {0: function(items[0])}
+        # Whatever no helper has begun is done here, from the far end.
+        for j in range(len(others), 0, -1):
+            made[j] = function(items[j]) if others[j - 1].cancel() else others[j - 1].result()
+        return [made[j] for j in range(len(items))]
+    finally:
+        wait([other for other in others if not other.cancel()])  # they may hold raw pointers
+
+
+@functools.cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """A new thread would begin on the caller's own core, and no thread survives a fork."""
+    return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))

@@ -24,7 +24,7 @@ _WARM_UP_STEPS = 20
 # Training has enough once a round leaves more than this share of a log ρ that is good already.
 # Hidden variance does not show in log ρ, and takes some steps to train away.
 _SMALL_GAIN, _GOOD_LOG_RHO, _AMPLE_LOG_RHO, _LEAST_STEPS = 0.75, 0.25, 0.01**2, 600
-# A round begins under stronger noise, where barriers are lower, while log ρ is above this.
+# A later round begins under stronger noise, where barriers are lower, while log ρ is above this.
 _LOST_LOG_RHO, _HEAT = 2.0, 3.0
 _COUNTERS = ("step", "elapsed", "typical_norm", "skipped", "candidates")
 
@@ -113,7 +113,7 @@ class ControlModule(LightningModule):
         if number and self.progress >= 1:
             self.source.seek_adversaries()
         self.round = _Round(number, self.step, begin, end)
-        lost = best_candidate(self.candidates)["figures"][0][0] > _LOST_LOG_RHO
+        lost = number > 0 and best_candidate(self.candidates)["figures"][0][0] > _LOST_LOG_RHO
         lost &= not self.control.problem.time_rate  # a variate belongs to one ε
         self.source.anneal, self.source.draws = _HEAT if lost else 1.0, []
 
