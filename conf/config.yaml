@@ -18,7 +18,7 @@ loss: hjb
 out: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 train:
-  seconds: null         # 60 if steps is null too
+  seconds: null         # if steps is null too, until it stops gaining, and 60 at most
   steps: null
   base: auto            # auto, none, g1, g2 or mixture
   twisted: true

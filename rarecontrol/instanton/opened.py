@@ -27,6 +27,7 @@ class Opened(Problem):
     def __init__(self, inner: Problem) -> None:
         self.__dict__.update(shallow_copy(inner).__dict__, inner=inner, steps=inner.steps + 1)
         assert inner.sde.law is not None
+        self.is_probability = inner.is_probability
         self.size, self.unit = inner.sde.law.size, math.sqrt(inner.dt / inner.eps)
 
     @property

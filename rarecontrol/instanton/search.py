@@ -66,7 +66,8 @@ def has_instantons(problem: Problem) -> bool:
 
 
 def findings(problem: Problem, coarser: Problem | None = None) -> Findings:
-    """Everything that the search found. It runs once for a grid, whatever its ε.
+    """Everything that the search found. It runs once for a grid, and for each ε only where
+    the best path depends on it.
 
     Its leads belong to the `opened` problem. If the search on a `coarser` grid left no doubt, its
     instantons are only moved to this one.

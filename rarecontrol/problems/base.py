@@ -165,7 +165,7 @@ class Problem(nn.Module, ABC):
         return self.steps * self.stepper.cost
 
     def with_eps(self, eps: float) -> Self:
-        """The same problem at another noise strength. Instantons are not searched again."""
+        """The same problem at another noise strength. It shares what does not depend on ε."""
         return self._with_sde(self.sde.with_eps(eps))
 
     def heated(self, eps: float) -> Self:
