@@ -148,8 +148,22 @@ def test_an_index_out_of_range_is_still_an_error():
         scan(0, (), (torch.full((1, 20), 11.0),))
 
 
+def forgiving(t):
+    try:
+        return float(t)
+    except Exception:
+        return 0.0
+
+
 @pytest.mark.parametrize(
-    "clock", [float, lambda t: t.tolist(), lambda t: torch.tensor([t]), lambda t: t.numpy().item()]
+    "clock",
+    [
+        float,
+        forgiving,
+        lambda t: t.tolist(),
+        lambda t: torch.tensor([t]),
+        lambda t: t.numpy().item(),
+    ],
 )
 def test_a_time_that_leaves_torch_is_never_taken_for_a_constant(clock):
     sde = rc.SDE(lambda t, x: 0 * x + 3.0 * (clock(t) > 0.45), 1.0, [0.0], 1.0)

@@ -33,6 +33,7 @@ class Tracer(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
+        self.failure: Exception | None = None
         # Each storage is held, so that no other takes its address.
         self.shadows: dict[int, tuple[Any, Nodes]] = {}
 
@@ -44,6 +45,16 @@ class Tracer(TorchDispatchMode):
     def following(self) -> Iterator[None]:
         with _NoEscape(self), self:
             yield
+        if self.failure is not None:
+            raise self.failure  # the function caught it, and went another way than it would have
+
+    @contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.failure = error
+            raise
 
     def varies(self, item: Any) -> bool:
         if isinstance(item, tuple | list):
@@ -71,7 +82,11 @@ class Tracer(TorchDispatchMode):
         return np.lib.stride_tricks.as_strided(shadow, tensor.shape, strides)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        with self.noting_failure():
+            return self._run(func, args, kwargs or {})
+
+    def _run(self, func: Any, args: Any, kwargs: Any) -> Any:
+        name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise UnsupportedError("a function draws random numbers")
         is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
@@ -183,5 +198,6 @@ class _NoEscape(TorchFunctionMode):
         if name in _BUILDERS:
             read = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
         if self.tracer.varies(read):
-            raise UnsupportedError(f"a function hands t or x to {name}")
+            with self.tracer.noting_failure():
+                raise UnsupportedError(f"a function hands t or x to {name}")
         return func(*args, **kwargs)

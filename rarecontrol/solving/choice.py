@@ -256,15 +256,12 @@ class Choice:
         seconds = min(self.left(reserve=0), max(continuum.ROUGH_SECONDS, result.seconds))
         found = TimeStepError.unknown("it comes from a separate run for the SDE")
         if seconds > 0:
-            sde = splitter.to_tolerance(
-                self.problem.with_dt(None),
-                rtol,
-                2 * option.pilot.paths,
-                seed + 1,
-                seconds,
-                witnessed=False,
-            )
-            found = continuum.gap(result, sde, found)
+            problem, paths = self.problem.with_dt(None), 2 * option.pilot.paths
+            with suppress(deadline.OutOfTime):
+                sde = splitter.to_tolerance(
+                    problem, rtol, paths, seed + 1, seconds, witnessed=False
+                )
+                found = continuum.gap(result, sde, found)
         return replace(result, time_step=found)
 
     def _weigh(self, option: Option, patience: float) -> Result | None:

@@ -45,7 +45,7 @@ def train(
         loss: hjb, log_variance, cross_entropy, relative_entropy, variance, moment or
             adjoint_matching.
         seconds, steps: the budget; whichever ends first. With neither it trains until it stops
-            gaining, for 60 seconds at most. Only a budget in steps alone repeats exactly.
+            gaining, for about a minute at most. Only a budget in steps alone repeats exactly.
         base: what the network corrects: "none", "g1", "g2", "mixture", a potential, or "auto".
             For an exit or a committor in several dimensions, "auto" is splitting's score.
         twisted: also learn each step's covariance.
