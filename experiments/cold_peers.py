@@ -59,9 +59,9 @@ def with_numba():
     import numpy as np
 
     @numba.njit(parallel=True, fastmath=True)
-    def hits(_):
+    def hits(run):
         count = 0
-        for _ in numba.prange(BATCH):
+        for _path in numba.prange(BATCH):
             x = 0.0
             for _ in range(STEPS):
                 x += -DT * (x + x**3) + KICK * np.random.standard_normal()
