@@ -1,6 +1,6 @@
 """One tool on one tail probability, for cold.py. Each imports only what it needs.
 
-The Euler chain of dX = (−X − X³) dt + √0.1 dB from 0, with dt = 0.01: P(X_2 ≥ 0.85), about 1e-5.
+The Euler chain of dX = (−X − X³) dt + √0.1 dB from 0, with dt = 0.01: P(X_2 ≥ 0.85), about 3e-6.
 The peers have no instanton search, so JAX and Numba sample plainly, and OpenTURNS by subset
 simulation. They stop after about 20 s. It prints the value, its relative standard error, and the
 seconds that were spent on sampling.
