@@ -23,7 +23,8 @@ EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize(
-    "name", ["rising_barrier", "diagonal_stratonovich", "wrapped_angle", "numpy_ou"]
+    "name",
+    ["rising_barrier", "exponential_barrier", "diagonal_stratonovich", "wrapped_angle", "numpy_ou"],
 )
 def test_solve_meets_the_closed_form(name):
     result = assert_solved(*getattr(closed_forms, name)())
