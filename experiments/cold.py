@@ -1,12 +1,14 @@
 """Times from a cold process, against another checkout. Needs an idle machine.
 
 git worktree add ../before c9eac19
-python experiments/cold.py {solve,command,trained,three_holes,peers} [--before ../before] [NAME ...]
+python experiments/cold.py STUDY [--before ../before] [NAME ...]
 
-Each case runs in a fresh process with an empty compiler cache. Times include Python's start-up.
+The studies are solve, command, trained, three_holes, peers and warm. Each case runs in a fresh
+process with an empty compiler cache. Times include Python's start-up.
 """
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -40,6 +42,26 @@ for seed in (0, 1):
     r = rc.estimate(problem, control, 100_000, seed)
     figures += [(r.rel_error, r.seconds, time.perf_counter() - started)]
 print(json.dumps(figures))
+"""
+# The rows of speed.py, one short run on demand, so that two checkouts can take turns.
+WARM = """
+import functools, sys, time, speed, torch, rarecontrol as rc
+from rarecontrol.sampling.noise import chunk_size
+from rarecontrol.sampling.sampler import Sampler
+
+@functools.cache
+def sampler(d, name, way):
+    problem = speed.wells(int(d))
+    control = rc.g2(problem) if name == "g2" else speed.dense_network(problem)
+    return Sampler(control, compile=way == "compiled" or None)
+
+with torch.no_grad():
+    for line in sys.stdin:
+        ours = sampler(*line.split())
+        problem, cost = ours.control.problem, ours.control.cost
+        paths, started = (8 if cost < 10 else 2) * chunk_size(problem, cost), time.perf_counter()
+        ours.draw(paths, seed=0)
+        print(paths * problem.steps / (time.perf_counter() - started) / 1e6, flush=True)
 """
 
 
@@ -126,8 +148,31 @@ def peers(options):
         print_row(tool, f"{seconds:,.0f}", value, f"{error:.2%}")
 
 
+def warm(options):
+    """Medians of 15 turns, in millions of path-steps a second and as ratios within a turn."""
+
+    def worker(checkout):
+        paths = os.pathsep.join(map(str, [checkout.resolve(), HERE / "experiments"]))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        environment = os.environ | {"PYTHONPATH": paths}
+        return subprocess.Popen([sys.executable, "-P", "-c", WARM], env=environment, **pipes)
+
+    def rate(process, case):
+        print(*case, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    print_heading("d", "control", "before", "compiled / before", "interpreted / before")
+    with worker(options.before) as old, worker(HERE) as new:
+        for case in itertools.product((1, 10, 100), ("g2", "neural")):
+            ways = (old, "compiled"), (new, "compiled"), (new, "interpreted")
+            turns = [[rate(process, (*case, way)) for process, way in ways] for _ in range(16)]
+            rows = [(before, a / before, b / before) for before, a, b in turns[1:]]
+            print_row(*case, *map(statistics.median, zip(*rows, strict=True)))
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (solve, command, trained, three_holes, peers)}
+    every = solve, command, trained, three_holes, peers, warm
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("names", nargs="*")

@@ -17,8 +17,8 @@ from rarecontrol.support.threads import one_thread_an_operation
 # What is wanted of each step, as tensors (paths, ...). It must change nothing.
 Reader = Callable[[Transition], Sequence[Tensor]]
 
-# The `work` that repays Inductor's tens of seconds, in place of torch and of the interpreter.
-_WORTH_COMPILING = {False: 5e8, True: 3e10}
+# The `work` that repays Inductor's tens of seconds in place of torch. The interpreter is as fast.
+_WORTH_COMPILING = 5e8
 _TRIAL_PATHS = 8
 
 
@@ -29,7 +29,7 @@ def work(control: Control, path_steps: float) -> float:
 
 
 class Kernel:
-    """It holds the control's weights as they were when it was made.
+    """Make a new one when the control's weights change: a traced step holds them as they were.
 
     `compile` True asks for Inductor and False for plain torch. None decides by the `work` ahead,
     and not by a clock, so that a seed always takes the same route. A kernel for `blocks` is
@@ -51,7 +51,8 @@ class Kernel:
             return move.after, () if read is None else read(move)
 
         problem, self.blocks = control.problem, blocks
-        traceable = compile is not False and not opaque_functions(problem)
+        self.read, self.may_trace = read, compile is not False
+        traceable = self.may_trace and not opaque_functions(problem)
         self.scan, self.interpreted = Scan(body, traceable), False
         self.compiled: Compiled | None = None
         if not traceable:
@@ -61,8 +62,12 @@ class Kernel:
             state = control.begin(_TRIAL_PATHS, noise.generator).state
             normals = noise.normals(min(2, problem.steps), _TRIAL_PATHS)
             self.interpreted = self.scan.prepare(0, state, (normals,))
-            if read is None and (compile or work >= _WORTH_COMPILING[self.interpreted]):
+            if read is None and (compile or (work >= _WORTH_COMPILING and not self.interpreted)):
                 self.compiled = compile_steps(control, dtype, blocks, quiet=self.interpreted)
+
+    def under(self, control: Control) -> "Kernel":
+        """For the last few paths of a run, with the same readings."""
+        return Kernel(control, None if self.may_trace else False, read=self.read)
 
     @property
     def is_fast(self) -> bool:

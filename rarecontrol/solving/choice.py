@@ -16,9 +16,8 @@ from rarecontrol.controls.pushes import pushes
 from rarecontrol.errors import BlowUpError, InstantonError, summarize
 from rarecontrol.instanton.search import UnboundedError, search_is_cheap
 from rarecontrol.problems.base import Problem
-from rarecontrol.sampling.noise import chunk_size, widening
-from rarecontrol.sampling.result import Result, TimeStepError
-from rarecontrol.solving import continuum
+from rarecontrol.sampling.result import Result
+from rarecontrol.solving import continuum, step_error
 from rarecontrol.solving.pilots import (
     Option,
     against_evidence,
@@ -28,11 +27,8 @@ from rarecontrol.solving.pilots import (
     splitting_pilot,
 )
 from rarecontrol.solving.splitter import Splitter
-from rarecontrol.solving.time_step import Budget, Ladder
-from rarecontrol.solving.verdict import (
-    LEAST_EFFECTIVE_PATHS,
-    tolerance_for,
-)
+from rarecontrol.solving.time_step import Ladder
+from rarecontrol.solving.verdict import tolerance_for
 from rarecontrol.solving.weighing import Weighing
 from rarecontrol.splitting.witness import FAILURES
 from rarecontrol.support import deadline, ranks, seeds
@@ -55,20 +51,24 @@ _SPLITTING_SECONDS = 300.0
 _GRID_SECONDS, _USUAL_GRID_SECONDS = 15.0, 1.5
 # The share of the budget that is kept for the time step's error.
 _STEP_RESERVE = 0.25
-# A given step's error is measured to this share of itself, in about this long or a quarter of the
-# time so far.
-_STEP_PRECISION, _STEP_SECONDS = 0.01, 1.0
-_FEWEST_STEP_PATHS = 128
 # Work that is under way may pass the budget by this share, or by these seconds.
 _GRACE, _LEAST_GRACE = 0.03, 5.0
 
 
 class Choice:
+    """One that `compares` also measures how far a chain that was asked for lies from the SDE."""
+
     def __init__(
-        self, problem: Problem, rtol: float, seed: int, seconds: float, started: float
+        self,
+        problem: Problem,
+        rtol: float,
+        seed: int,
+        seconds: float,
+        started: float,
+        compares: bool,
     ) -> None:
         self.problem, self.rtol, self.seed, self.budget = problem, rtol, seed, seconds
-        self.started, self.deadline = started, started + seconds
+        self.started, self.deadline, self.compares = started, started + seconds, compares
         self.story: list[str] = []
         self.options: list[Option] = []
         self.tried: set[str] = set()
@@ -186,8 +186,8 @@ class Choice:
                 settings = Settings(
                     [self.problem.eps], seconds=max(self.left(), ahead), seed=self.seed
                 )
-                course = Course(self.problem, settings)
-                course.fallback = None  # the mixture has had its own pilot
+                # The mixture has had its own pilot.
+                course = Course(self.problem, settings, falls_back=False)
                 rounds = course.rounds(min(_FIRST_TRAINING_SECONDS, self.budget / 8))
             try:
                 ahead = next(rounds, math.inf)
@@ -250,18 +250,12 @@ class Choice:
         result = self._against_evidence(
             splitter.to_tolerance(self.problem, self.rtol, option.paths, seed, self.left(reserve=0))
         )
-        if self.problem.continuous or not result.reliable or result.cancels:
+        if self.problem.continuous or not self._owes_step_error(result):
             return result
-        rtol = max(self.rtol, continuum.ROUGH_RTOL)
-        seconds = min(self.left(reserve=0), max(continuum.ROUGH_SECONDS, result.seconds))
-        found = TimeStepError.unknown("it comes from a separate run for the SDE")
-        if seconds > 0:
-            problem, paths = self.problem.with_dt(None), 2 * option.pilot.paths
-            with suppress(deadline.OutOfTime):
-                sde = splitter.to_tolerance(
-                    problem, rtol, paths, seed + 1, seconds, witnessed=False
-                )
-                found = continuum.gap(result, sde, found)
+        paths, left = 2 * option.pilot.paths, self.left(reserve=0)
+        found = step_error.by_splitting(
+            splitter, self.problem, result, self.rtol, paths, seed, left
+        )
         return replace(result, time_step=found)
 
     def _weigh(self, option: Option, patience: float) -> Result | None:
@@ -276,30 +270,17 @@ class Choice:
             )
             return None
         result = self._against_evidence(run.result())
-        if not result.reliable or result.cancels:
+        if not self._owes_step_error(result):
             return result
-        return self._with_step_error(Ladder(run.control, result, run.sampler.trail, self.seed))
-
-    def _with_step_error(self, ladder: Ladder) -> Result:
-        chain, left = ladder.result, self.left(reserve=0)
-        if chain.continuous:
-            # Few paths take nearly as long as a whole chunk, and would often need a second run.
-            chunk = chunk_size(self.problem, ladder.control.cost) // widening(self.problem)
-            first = max(continuum.FIRST_PATHS, chunk)
-            return continuum.of_the_sde(ladder, self._tolerance(chain), Budget(seconds=left), first)
-
-        def shortfall(found: TimeStepError) -> float:
-            fine = max(chain.log_stderr, self.rtol / 2) / 2
-            return found.stderr / max(fine, _STEP_PRECISION * abs(found.error))
-
+        ladder, left = Ladder(run.control, result, run.sampler.trail, self.seed), self.left(0)
+        if result.continuous:
+            return step_error.taken_out(ladder, self._tolerance(result), left)
         elapsed = ranks.agree(time.monotonic() - self.started)
-        budget = Budget(seconds=min(left, max(_STEP_SECONDS, elapsed / 4)))
-        enough = LEAST_EFFECTIVE_PATHS * (1 + chain.rel_error**2)
-        first = int(min(max(enough, _FEWEST_STEP_PATHS), chain.paths))
-        try:
-            return replace(chain, time_step=ladder.measure(first, budget, shortfall))
-        except deadline.OutOfTime:
-            return replace(chain, time_step=TimeStepError.unknown("the time budget ended"))
+        return replace(result, time_step=step_error.by_ladder(ladder, self.rtol, left, elapsed))
+
+    def _owes_step_error(self, result: Result) -> bool:
+        wanted = self.compares or self.problem.continuous
+        return wanted and result.reliable and not result.cancels
 
     def _last_resort(self) -> Result:
         """Spend what is left on the most promising control, or else report its pilot."""

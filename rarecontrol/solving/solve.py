@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from rarecontrol.errors import BlowUpError, RareControlError
@@ -39,9 +40,11 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     check_shared(problem)
     rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
     seed, started = checks.count("seed", seed, least=0), time.monotonic()
-    chain = _with_advice(problem, _solve(problem, rtol, seed, seconds))
+    chain = _with_advice(problem, answer(problem, rtol, seed, seconds, compares=True))
     if problem.time_rate:
         chain = replace(chain, rate=math.exp(min(-chain.log_value, 709)))
+    if chain.method == "wells":
+        chain = replace(chain, control=None)  # it serves one passage, and not this problem
     found = chain.time_step
     if problem.continuous or found is None:
         return chain
@@ -54,7 +57,7 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     ):
         budget = min(seconds - elapsed, max(continuum.ROUGH_SECONDS, 2 * elapsed))
         with suppress(RareControlError):
-            sde = _solve(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed, budget)
+            sde = answer(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed, budget)
             found = continuum.gap(chain, sde, found)
     return continuum.beside_the_sde(chain, found)
 
@@ -73,27 +76,34 @@ def _with_advice(problem: Problem, result: Result) -> Result:
     return replace(result, explanation=f"{result.explanation} {advice}{singly}")
 
 
-def _solve(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+def answer(
+    problem: Problem, rtol: float, seed: int, seconds: float, compares: bool = False
+) -> Result:
+    """A chain that was asked for is held against the SDE only if it `compares`."""
+    by_paths = partial(_by_paths, compares=compares)
+
+    def burnt_in(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+        if not problem.sde.burn_in:
+            return by_paths(problem, rtol, seed, seconds)
+        return with_long_burn_in(problem, rtol, seed, seconds, by_paths)
+
     if problem.time_rate:
-        return mean_time(cast(StoppedProblem, problem), rtol, seed, seconds, _burnt_in)
-    return _burnt_in(problem, rtol, seed, seconds)
+        return mean_time(cast(StoppedProblem, problem), rtol, seed, seconds, burnt_in)
+    return burnt_in(problem, rtol, seed, seconds)
 
 
-def _burnt_in(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
-    if not problem.sde.burn_in:
-        return _by_paths(problem, rtol, seed, seconds)
-    return with_long_burn_in(problem, rtol, seed, seconds, _by_paths)
-
-
-def _by_paths(problem: Problem, rtol: float, seed: int, seconds: float) -> Result:
+def _by_paths(problem: Problem, rtol: float, seed: int, seconds: float, compares: bool) -> Result:
     started = time.monotonic()
+
+    def choose(grid: Problem) -> Result:
+        return Choice(grid, rtol, seed, seconds, started, compares).run()
+
     if not problem.continuous:
-        return Choice(problem, rtol, seed, seconds, started).run()
+        return choose(problem)
     grid = with_grid(problem)
     for _ in range(_MOST_REFINEMENTS):
         with suppress(BlowUpError):
-            result = Choice(grid, rtol, seed, seconds, started).run()
-            if result.stable:
+            if (result := choose(grid)).stable:
                 return result
         grid = grid.on_grid(grid.dt / _REFINEMENT, grid.scheme)
-    return Choice(grid, rtol, seed, seconds, started).run()
+    return choose(grid)

@@ -131,7 +131,7 @@ def branch(
         state = tuple(part.index_select(0, rows) for part in (x, log_weight + log_factor, *rest))
         ancestor, log_worth = ancestor[rows], (log_worth + log_factor)[rows]
         if steered and k > release and (log_worth - state[1]).median() > COMMON:
-            kernel, release = Kernel(Plain(problem)), math.inf
+            kernel, release = kernel.under(Plain(problem)), math.inf
     length = torch.full_like(ledger.by_ancestor, particle_steps / paths * problem.dt)
     log_size, sign = (ledger.by_ancestor, None) if exploring else ledger.net()
     return Outcome(log_size, sign, length, ledger.cut_off, tuple(ledger.tallies))

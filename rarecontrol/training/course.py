@@ -31,7 +31,7 @@ _MOST_SKIPPED = 0.05
 
 
 class Course:
-    """See `rc.train` for the arguments."""
+    """See `rc.train` for the arguments. Unless it `falls_back`, no other base rivals its own."""
 
     def __init__(
         self,
@@ -41,6 +41,7 @@ class Course:
         network: nn.Module | None = None,
         checkpoint: PathLike | None = None,
         log_dir: PathLike | None = None,
+        falls_back: bool = True,
     ) -> None:
         started, objective = time.monotonic(), _loss_for(problem, settings)
         base = initial_control.checked_base(base)
@@ -57,18 +58,27 @@ class Course:
             from rarecontrol.training.updates.module import ControlModule
 
         difficulty = assess(problem.with_eps(settings.eps[0]), snapshot)
-        chosen, self.fallback = initial_control.choose_base(base, difficulty, settings)
+        chosen, fallback = initial_control.choose_base(base, difficulty, settings)
+        self.fallback = fallback if falls_back else None
         self.difficulty = difficulty = initial_control.suited_to(chosen, difficulty)
         control = initial_control.untrained(chosen, network, difficulty, settings)
         source = path_source(control, difficulty, settings, objective)
         self.module = module = ControlModule(
             control, source, Monitor(difficulty.problem, log_dir), store
         )
-        if snapshot is not None:
-            module.resume(snapshot)
-            return
+        try:
+            if snapshot is None:
+                self._begin(started)
+            else:
+                module.resume(snapshot)
+        except BaseException:
+            self.close()
+            raise
+
+    def _begin(self, started: float) -> None:
+        module, settings, control = self.module, self.settings, self.module.control
         control.field.strength.fill_(0)
-        initial_control.frame(control.field, source)
+        initial_control.frame(control.field, module.source)
         before = time.monotonic()
         module.add_candidate()
         control.field.strength.fill_(1)

@@ -193,7 +193,6 @@ class Network:
             time_step=TimeStepError(error, spread, log_value, stderr) if steps else None,
             method="wells",
             explanation=self._story(),
-            control=None,
         )
 
     def _doubts(self, rtol: float, log_value: float) -> list[str]:
