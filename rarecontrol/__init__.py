@@ -15,6 +15,7 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
+from rarecontrol.explaining.paths.conditioned import paths
 from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.instanton.free_time.minimum import minimum_action
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
@@ -56,6 +57,7 @@ __all__ = [
     "named_problem",
     "optimal",
     "orders",
+    "paths",
     "potential",
     "reversed_potential",
     "solve",

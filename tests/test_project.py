@@ -23,6 +23,7 @@ LAYERS = [
     "splitting",
     "training",
     "solving",
+    "explaining",
     "app",
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 
 from rarecontrol.app.folder import Row, RunFolder, row_name
 from rarecontrol.app.plan import Plan
-from rarecontrol.app.plotting import canvas, colour, literal, png
+from rarecontrol.app.plotting import colour
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.search import instantons
+from rarecontrol.support.canvas import canvas, literal, png
 from rarecontrol.support.files import write_atomically
 
 Arrays = dict[str, np.ndarray]

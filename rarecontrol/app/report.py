@@ -13,9 +13,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from rarecontrol.app.folder import Row
-from rarecontrol.app.plotting import canvas, colour, literal, png
+from rarecontrol.app.plotting import colour
 from rarecontrol.app.study import Study, gather_study
 from rarecontrol.support import checks
+from rarecontrol.support.canvas import canvas, literal, png
 from rarecontrol.support.files import write_atomically
 
 _STYLE = (

@@ -254,6 +254,10 @@ class Problem(nn.Module, ABC):
     def final_position(self, x: Tensor) -> Tensor:
         return self.position(self.index(self.steps).squeeze(0), x)
 
+    def shown_position(self, k: Tensor, x: Tensor, ending: Tensor) -> Tensor:
+        """As `position`, for paths that have come to this `ending` by step k."""
+        return self.position(k, x)
+
     def final_sigma(self, x: Tensor) -> Sigma:
         """How a drive moves these states at the horizon."""
         return self.stepper.sigma(self.sde, x.new_tensor(self.horizon), x)

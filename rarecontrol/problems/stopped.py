@@ -20,6 +20,8 @@ MAX_STEPS = 1_000_000
 # Testing the boundaries multiplies the cost of a step by about this.
 _BOUNDARY_COST = 3
 _STARTS = 4096
+# Rounding must not leave a point of the edge outside its set.
+_JUST_PAST = 1 + 1e-6
 
 
 class StoppedState(NamedTuple):
@@ -228,6 +230,16 @@ class StoppedProblem(Problem):
         t = None if k is None else (k.to(x) - self.stepper.end_share) * self.dt
         sigma = self.sde.sigma(x.new_zeros(()), self.sde.x0).matrix()
         return project(lambda x: self.levels[0].height(x, t), x, sigma @ sigma.T)
+
+    def shown_position(self, k: Tensor, x: Tensor, ending: Tensor) -> Tensor:
+        """A path that touched the target between two steps is shown there."""
+        position = self.position(k, x)
+        position = torch.where(position.isnan(), x, position)
+        t, target = (k.to(x) - self.stepper.end_share) * self.dt, self.levels[0]
+        touch = position.lerp(self.onto_target(position, k), _JUST_PAST)
+        height = target.height(position, t)
+        touched = (ending == 1) & (height < 0) & (target.height(touch, t).abs() < -height / 2)
+        return torch.where(touched[..., None], touch, position)
 
     def paid_at(self, k: int, x: Tensor) -> Tensor:
         return self.stepper.state(self.sde, self.index(k), self.onto_target(x, self.index(k)))

@@ -1,5 +1,6 @@
 """Repeats a control's step by the quickest means: the interpreter, Inductor, or torch itself."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -17,8 +18,9 @@ from rarecontrol.support.threads import one_thread_an_operation
 # What is wanted of each step, as tensors (paths, ...). It must change nothing.
 Reader = Callable[[Transition], Sequence[Tensor]]
 
-# The `work` that repays Inductor's tens of seconds in place of torch. The interpreter is as fast.
-_WORTH_COMPILING = 5e8
+# The `work` that repays Inductor's tens of seconds, in place of torch and of the interpreter. It
+# beats the interpreter only on steps as light as g2's in one dimension.
+_WORTH_COMPILING, _WORTH_IF_INTERPRETED = 5e8, 3e10
 _TRIAL_PATHS = 8
 
 
@@ -26,6 +28,12 @@ def work(control: Control, path_steps: float) -> float:
     """In steps of one path under g2 in one dimension."""
     problem = control.problem
     return path_steps * control.cost * max(problem.sde.dimension, problem.drives) ** 0.75
+
+
+def _worth_compiling(control: Control, interpreted: bool) -> float:
+    if not interpreted:
+        return _WORTH_COMPILING
+    return _WORTH_IF_INTERPRETED if work(control, 1) <= 1 else math.inf
 
 
 class Kernel:
@@ -62,7 +70,7 @@ class Kernel:
             state = control.begin(_TRIAL_PATHS, noise.generator).state
             normals = noise.normals(min(2, problem.steps), _TRIAL_PATHS)
             self.interpreted = self.scan.prepare(0, state, (normals,))
-            if read is None and (compile or (work >= _WORTH_COMPILING and not self.interpreted)):
+            if read is None and (compile or work >= _worth_compiling(control, self.interpreted)):
                 self.compiled = compile_steps(control, dtype, blocks, quiet=self.interpreted)
 
     def under(self, control: Control) -> "Kernel":

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Control
 from rarecontrol.native.scan import Tensors
-from rarecontrol.problems.base import State
+from rarecontrol.problems.base import Problem, State
 from rarecontrol.sampling.kernel import Kernel, Reader
 from rarecontrol.sampling.noise import Noise
 
@@ -33,12 +33,21 @@ def simulate(
     kernel: Kernel | None = None,
     on_stretch: Callable[[Stretch], None] | None = None,
 ) -> State:
-    """Run one chunk of paths to their ends, in memory that does not grow with the steps.
+    """Run one chunk of new paths to their ends, in memory that does not grow with the steps."""
+    kernel = kernel or Kernel(control, dtype=noise.dtype)
+    start = control.begin(paths, noise.generator).state
+    return run_from(control.problem, start, noise, kernel, on_stretch)
 
-    Only problems that stop early make the host wait for the device, once a block.
-    """
-    problem, kernel = control.problem, kernel or Kernel(control, dtype=noise.dtype)
-    state = control.begin(paths, noise.generator).state
+
+def run_from(
+    problem: Problem,
+    state: State,
+    noise: Noise,
+    kernel: Kernel,
+    on_stretch: Callable[[Stretch], None] | None,
+) -> State:
+    """Only problems that stop early make the host wait for the device, once a block."""
+    paths = len(state[0])
     ends = tuple(part.clone() for part in state)
     running, first = torch.arange(paths, device=problem.device), 0
     while first < problem.steps:

@@ -1,0 +1,1 @@
+"""What follows the number: how the event happens, and what changes it."""

@@ -1,0 +1,1 @@
+"""The paths that make up a quantity."""

@@ -1,0 +1,165 @@
+"""Draws weighted paths by the estimator that gave an answer."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control, Potential
+from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.variate import ControlVariate
+from rarecontrol.explaining.paths.lineage import Lineage
+from rarecontrol.explaining.paths.thinning import thinned
+from rarecontrol.native.scan import Tensors
+from rarecontrol.problems.base import Outcome, State
+from rarecontrol.sampling.chunks import Chunk, each_chunk
+from rarecontrol.sampling.kernel import Kernel
+from rarecontrol.sampling.loop import Stretch, run_from
+from rarecontrol.sampling.noise import Noise, QuickNoise, chunk_size
+from rarecontrol.sampling.result import Result
+from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving.cheapening import cheapened
+from rarecontrol.solving.guards import defended
+from rarecontrol.splitting.families import expected_pace
+from rarecontrol.splitting.learning import learn_score
+from rarecontrol.splitting.particles import Generation, branch, log_sums, opening_for
+from rarecontrol.support.threads import usable_threads
+
+_CHUNK, _BATCHES = 2048, 4
+# A chunk keeps this many paths for each effective family, which loses little of their worth.
+_KEPT_A_FAMILY = 1.5
+_MOST_PATHS = 1e9
+# A run that has gone this many times beyond its forecast will not get there.
+_MOST_EXCESS = 8
+
+
+class Part(NamedTuple):
+    """One chunk's paths. Only paths of the same `family` depend on one another."""
+
+    states: Tensor  # (kept steps, paths, d), until all have stopped
+    log_weight: Tensor
+    family: Tensor
+    length: Tensor  # in steps
+    ending: Tensor
+
+
+class _Ends(NamedTuple):
+    stretch: Tensor
+    row: Tensor
+    family: Tensor
+    state: State
+
+
+def draw_pool(
+    result: Result, kept: Tensor, effective: int, count: int, seed: int, seconds: float
+) -> tuple[list[Part], Weights]:
+    """At least `count` paths from so many `effective` families, and the weights of all families."""
+    assert result.control is not None
+    control, deadline = result.control, time.monotonic() + seconds
+    problem, branches = control.problem, result.method in ("splitting", "wells")
+    spread = 0.0 if problem.time_rate else result.rel_error
+    forecast = min(effective * (1 + spread**2), _MOST_PATHS)
+    if isinstance(control, ControlVariate):
+        control = Plain(problem)
+    control = control if branches else defended(cheapened(control, forecast))
+    kernel = Kernel(control, blocks=False, read=lambda move: [move.after[0]])
+    run = _branching(control, kernel) if branches else _weighing(control, kernel)
+
+    def draw(chunk: Chunk) -> tuple[Part | None, Weights]:
+        noise = QuickNoise(problem, seed, chunk.number)
+        lineage, ends = run(chunk, noise, kept)
+        outcome = checked_outcome(problem, ends.state)
+        # A mean time is taken over paths that all count alike.
+        log_weight = ends.state[1] if problem.time_rate else outcome.log_size
+        families = Weights.of(
+            Outcome(log_sums(log_weight, ends.family, chunk.paths), cut_off=outcome.cut_off)
+        )
+        if not families.hits:
+            return None, families
+        order = ends.family.argsort(stable=True)
+        keep = math.ceil(_KEPT_A_FAMILY * families.effective_paths)
+        rows, log_weight = thinned(log_weight[order], keep, noise.generator)
+        rows = order[rows]
+        end = tuple(part[rows] for part in ends.state)
+        states = lineage.trace(ends.stretch[rows], ends.row[rows], end[0])
+        family = ends.family[rows] + chunk.number * chunk.paths
+        return Part(states, log_weight, family, *problem.endings(end)), families
+
+    parts, total, size = list[Part](), Weights(), min(_CHUNK, chunk_size(problem))
+    threads = usable_threads(problem.device) if kernel.is_fast else 1
+    most = size * math.ceil(_MOST_EXCESS * forecast / size)
+    for part, families in each_chunk("paths", most, size, draw, threads):
+        total += families
+        if part is not None:
+            parts.append(part)
+        enough = total.effective_paths >= effective and sum(len(p.family) for p in parts) >= count
+        if enough or time.monotonic() > deadline:
+            break
+    return parts, total
+
+
+_Run = Callable[[Chunk, Noise, Tensor], tuple[Lineage, _Ends]]
+
+
+def _weighing(control: Control, kernel: Kernel) -> _Run:
+    def run(chunk: Chunk, noise: Noise, kept: Tensor) -> tuple[Lineage, _Ends]:
+        start = control.begin(chunk.paths, noise.generator).state
+        lineage, numbers = Lineage(kept, start[0]), torch.arange(chunk.paths, device=kept.device)
+        last, row = torch.zeros_like(numbers), numbers.clone()
+
+        def keep(stretch: Stretch) -> None:
+            chunk.check()
+            paths = stretch.paths
+            last[paths] = lineage.add(stretch.first + 1, stretch.readings[0], row[paths])
+            row[paths] = numbers[: len(paths)]
+
+        end = run_from(control.problem, start, noise, kernel, keep)
+        return lineage, _Ends(last, row, numbers, end)
+
+    return run
+
+
+def _branching(control: Control, kernel: Kernel) -> _Run:
+    problem, learned = control.problem, learn_score(control.problem)
+    assert isinstance(control, Potential)
+    promise = learned.promise(problem) if isinstance(control, Plain) else control.promise()
+    opening = opening_for(control, promise)
+    patience = expected_pace(problem, _CHUNK, learned.longest, learned.mean).patience
+
+    def run(chunk: Chunk, noise: Noise, kept: Tensor) -> tuple[Lineage, _Ends]:
+        start = control.begin(chunk.paths, noise.generator, opening).state
+        lineage, family = Lineage(kept, start[0]), torch.arange(chunk.paths, device=kept.device)
+        readings: list[Tensors] = []
+        finished: list[Sequence[Tensor]] = []
+        parents = family
+
+        def keep(generation: Generation) -> None:
+            nonlocal family, parents
+            chunk.check()
+            (states,) = readings.pop()
+            number = lineage.add(generation.k + 1 - len(states), states, parents)
+            rows = (~generation.alive).nonzero()[:, 0]
+            ended = (part[rows] for part in generation.state)
+            finished.append((torch.full_like(rows, number), rows, family[rows], *ended))
+            parents = torch.repeat_interleave(generation.copies)
+            family = family[parents]
+
+        branch(
+            control,
+            promise,
+            start,
+            _BATCHES,
+            noise,
+            keep,
+            kernel=kernel,
+            release=patience if problem.is_probability else math.inf,
+            on_readings=readings.append,
+        )
+        stretch, row, ancestor, *state = map(torch.cat, zip(*finished, strict=True))
+        return lineage, _Ends(stretch, row, ancestor, tuple(state))
+
+    return run
