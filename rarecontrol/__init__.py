@@ -16,6 +16,7 @@ from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
 from rarecontrol.explaining.paths.conditioned import paths
+from rarecontrol.explaining.slopes.sensitivity import sensitivity
 from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.instanton.free_time.minimum import minimum_action
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
@@ -60,6 +61,7 @@ __all__ = [
     "paths",
     "potential",
     "reversed_potential",
+    "sensitivity",
     "solve",
     "split",
     "subsolution",

@@ -40,7 +40,11 @@ class Outcome(NamedTuple):
     sign: Tensor | None = None
     length: Tensor | None = None
     cut_off: Tensor | None = None
-    log_tallies: tuple[Tensor, ...] = ()  # more contributions, which splitting sums on the side
+    log_tallies: tuple[Tensor, ...] = ()  # more contributions, which are summed on the side
+
+    @property
+    def tallies(self) -> list["Outcome"]:
+        return [Outcome(log_size, cut_off=self.cut_off) for log_size in self.log_tallies]
 
 
 class Problem(nn.Module, ABC):

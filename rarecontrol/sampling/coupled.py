@@ -1,4 +1,4 @@
-"""Chains at dt, dt/2, dt/4, ... under one control and on one Brownian motion."""
+"""Several chains, such as those at dt, dt/2 and dt/4, under one control and on one noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ import numpy as np
 from torch import Generator, Tensor
 
 from rarecontrol.controls.base import Control, Draw, Proposal
-from rarecontrol.controls.opening import Opening
+from rarecontrol.controls.lent import Lent
 from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.subdivided import Subdivided
@@ -19,24 +19,12 @@ from rarecontrol.sampling.weights import Weights
 _NORMALS_A_STEP = 2**19
 
 
-class OnFinerChain(Control):
+class OnFinerChain(Lent):
     """A control of the chain at dt, estimating the value of that at dt/2^halvings."""
 
     def __init__(self, control: Control, halvings: int, stepper: Scheme | None = None) -> None:
-        super().__init__(Subdivided(control.problem, halvings, stepper))
-        self.control, self.cost = control, 1 + control.cost / 2**halvings
-
-    def proposal(self, step: Step) -> Proposal:
-        return self.control.proposal(step)
-
-    def opening(self) -> Opening:
-        return self.control.opening()
-
-    def memory(self, paths: int, generator: Generator, start: Tensor | None) -> State:
-        return self.control.memory(paths, generator, start)
-
-    def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
-        return self.control.draw(step, normal, state)
+        super().__init__(control, Subdivided(control.problem, halvings, stepper))
+        self.cost = 1 + control.cost / 2**halvings
 
 
 @dataclass(frozen=True)
@@ -95,6 +83,7 @@ def coupled_chunk(control: Control) -> int:
 
 
 def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
+    """A problem that keeps tallies enters with those, in place of its own value."""
     chains = [sampler.control for sampler in samplers]
     problem = chains[0].problem
     widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
@@ -103,6 +92,7 @@ def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
 
     def run(chunk: Chunk) -> Coupled:
         noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)
-        return Coupled.of([s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True)])
+        outcomes = (s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True))
+        return Coupled.of([part for outcome in outcomes for part in outcome.tallies or [outcome]])
 
-    return summed("time-step error", paths, size, run, samplers[-1].useful_threads(size), Coupled())
+    return summed("coupled paths", paths, size, run, samplers[-1].useful_threads(size), Coupled())

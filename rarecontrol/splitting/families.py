@@ -100,7 +100,7 @@ def draw_families(
             kernel=kernel,
             release=pace.patience if problem.is_probability else math.inf,
         )
-        tallies = tuple(Weights.of(Outcome(tally)) for tally in outcome.log_tallies)
+        tallies = tuple(map(Weights.of, outcome.tallies))
         return Families(Weights.of(outcome), Weights.of(_batch_means(outcome, count)), tallies)
 
     with explaining_blow_ups(problem, trail):

@@ -1,0 +1,1 @@
+"""A probability against its level or its horizon."""

@@ -1,0 +1,1 @@
+"""The slopes of log A in the parameters of a problem."""

@@ -1,0 +1,146 @@
+"""The problems on either side of a parameter's value, and how far to each side they should lie."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InputError, summarize
+from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import with_burn_in
+from rarecontrol.problems.stability import Points
+
+_MOST_TRIES, _MOST_FACTOR, _STARTS = 8, 1e3, 16
+# A parabola through both sides may miss the functions half way by this share of their change. That
+# leaves the difference within 0.3% of the slope.
+_BEND, _ROUNDING = 1e-3, 1e-7
+_SHRINKING, _MOST_SHRINKINGS = 4, 3
+# A coordinate without noise of its own has its σ measured against this share of its motion.
+_QUIET = 0.1
+
+
+class Variants:
+    """`build(**values)` gave the problem that `grid` is a chain of. Its paths visit `points`."""
+
+    def __init__(
+        self, build: Callable[..., Any], values: Mapping[str, float], grid: Problem, points: Points
+    ) -> None:
+        self.build, self.values, self.grid = build, values, grid
+        self.t, self.x = (points.k.to(points.x) - grid.lead).clamp(min=0) * grid.dt, points.x
+        self.built: dict[tuple[tuple[str, float], ...], Problem] = {}
+        self.readings = self._read(self._at({}))
+        drift, noise, _, *others = self.readings
+        span, time = (self.x.amax(0) - self.x.amin(0)).maximum(grid.scales), grid.time_scale
+        self.units = [
+            drift.abs().mean(0).maximum(span / time),
+            noise.norm(dim=-1).mean(0).maximum(_QUIET * span / math.sqrt(time))[:, None],
+            span,
+            *(_spread(each) for each in others),
+        ]
+
+    def on_grid(self, offsets: Mapping[str, float]) -> Problem:
+        """With the same number of steps where no dt was given, so that the two chains err alike."""
+        problem, grid = self._at(offsets), self.grid
+        stretch = problem.T / grid.T if problem.T and grid.T else 1.0
+        if grid.sde.burn_in or problem.sde.burn_in:
+            problem = with_burn_in(problem, stretch * grid.sde.burn_in)
+        return problem.on_grid(stretch * grid.dt, grid.scheme) if problem.continuous else problem
+
+    def step(self, name: str, change: float) -> float:
+        """An offset that changes the problem's functions by about this share, and smoothly."""
+        value = self.values[name]
+        if self._counts_steps(name):
+            return self.shortened(name, value, change)
+        step = first = change * (abs(value) or 1.0)
+        for _ in range(_MOST_TRIES):
+            step = self._allowed(name, step)
+            found = float(self._change(name, step).max())
+            if change / 2 <= found <= 2 * change:
+                break
+            step *= (
+                min(max(change / found, 1 / _MOST_FACTOR), _MOST_FACTOR) if found else _MOST_FACTOR
+            )
+        else:
+            step = step if found else first
+        step = self._allowed(name, step)
+        for _ in range(_MOST_SHRINKINGS):
+            low, half, high = (self._gaps(name, share * step) for share in (-1, 0.5, 1))
+            bend = _size([h - 3 * b / 8 + a / 8 for a, h, b in zip(low, half, high, strict=True)])
+            if bend.max() <= _BEND * self._change(name, step).max() + _ROUNDING * change:
+                break
+            step /= _SHRINKING
+        return step
+
+    def shortened(self, name: str, step: float, share: float) -> float:
+        dt = self.grid.dt
+        return dt * max(1, round(share * step / dt)) if self._counts_steps(name) else share * step
+
+    def _counts_steps(self, name: str) -> bool:
+        """Whether it is the horizon of a chain, which only whole steps can change."""
+        if self.grid.continuous or self.values[name] != self.grid.T:
+            return False
+        try:
+            return self._at({name: self.grid.dt}).T != self.grid.T
+        except Exception:
+            return False
+
+    def _allowed(self, name: str, step: float) -> float:
+        """Or a shorter one, to which `build` does not object on either side."""
+        for tries in reversed(range(_MOST_TRIES)):
+            try:
+                if all(self._change(name, side).isfinite().all() for side in (step, -step)):
+                    return step
+                failure = "its functions are not finite, or change their shape"
+            except Exception as error:
+                failure = summarize(error)
+            step /= _SHRINKING**2 if tries else 1
+        raise InputError(
+            f"build fails at {name} = {self.values[name]:g} ± {step:.2g} ({failure}). A slope needs "
+            "a parameter that can vary continuously to both sides of its value."
+        )
+
+    def _change(self, name: str, offset: float) -> Tensor:
+        return _size(self._gaps(name, offset))
+
+    def _gaps(self, name: str, offset: float) -> list[Tensor]:
+        triples = zip(self._read(self._at({name: offset})), self.readings, self.units, strict=True)
+        return [
+            ((ours - base) / unit).where(base.isfinite(), 0)
+            if ours.shape == base.shape
+            else base * math.nan
+            for ours, base, unit in triples
+        ]
+
+    def _at(self, offsets: Mapping[str, float]) -> Problem:
+        if (key := tuple(offsets.items())) not in self.built:
+            problem = self.build(**{n: v + offsets.get(n, 0) for n, v in self.values.items()})
+            check_problem(problem)
+            self.built[key] = problem.to(self.grid.device)
+        return self.built[key]
+
+    def _read(self, problem: Problem) -> list[Tensor]:
+        """Each (rows, ...): the drift, the noise, starts, the horizon, and every other function."""
+        sde, t, x = problem.sde, self.t + problem.sde.burn_in, self.x
+        noise = math.sqrt(sde.eps) * sde.sigma(t, x).matrix()
+        others = [f for f in problem.functions() if f not in (sde.drift, sde.sigma_function)]
+        return [
+            sde.drift(t, x),
+            noise.view(-1, *noise.shape[-2:]),
+            sde.typical_starts(_STARTS),
+            x.new_tensor([problem.T or 1.0]),
+            *(function(t, x) for function in others),
+        ]
+
+
+def _spread(values: Tensor) -> Tensor:
+    values = values.nan_to_num(0, 0, 0)
+    spread = values.amax(0) - values.amin(0)
+    return spread.where(spread > 0, values.abs().amax(0)).where(values.any(0), 1.0)
+
+
+def _size(gaps: list[Tensor]) -> Tensor:
+    """Of each reading, in the coordinate where it is largest."""
+    return torch.stack([gap.square().mean(0).max().sqrt() for gap in gaps])
