@@ -1,8 +1,8 @@
-"""Central differences of log A. Both sides share the noise and the control, whose feedback keeps
-their paths together."""
+"""Central differences of log A: on shared paths where weights serve, else from runs apart."""
 
 import math
-from collections.abc import Mapping
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,25 @@ import numpy as np
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.lent import Lent
 from rarecontrol.errors import BlowUpError
-from rarecontrol.explaining.contrasts import Contrasts, Reading
+from rarecontrol.explaining.contrasts import Contrasts
 from rarecontrol.explaining.slopes.variants import Variants
+from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
-from rarecontrol.support import seeds
+from rarecontrol.support import ranks, seeds
 
 # log A should change by about this to each side. With less, few paths tell the sides apart. With
 # more, the control no longer suits them.
 SWING = 0.25
-_FIRST_PATHS, _MOST_RETUNINGS = 2048, 4
-# A parameter that moves log A by less than this share of the usual is measured as if it did so.
-_WEAK = 0.1
-# The first and the second difference, over the sides −, 0 and +.
-_STENCIL = np.array([[-0.5, 0.0, 0.5], [1.0, -2.0, 1.0]])
+_FIRST_PATHS, _MOST_RETUNINGS, _MOST_SHORTENING = 1024, 4, 20
+# A parameter that moves log A by less than this is measured as if it did so.
+_WEAK = 0.05
+_FIRST, _SECOND = [-0.5, 0.5, 0.0], [1.0, 1.0, -2.0]  # over the sides −, + and 0
+# Runs apart begin at the first tolerance, and are never asked for more than the second.
+_ROUGH, _FINEST = 0.02, 0.005
+
+# Given a tolerance and the seconds for it, a result for one problem.
+Estimator = Callable[[float, float], Result]
 
 
 class Difference(NamedTuple):
@@ -35,65 +41,90 @@ class Difference(NamedTuple):
 
 
 def tolerance(value: float, rtol: float) -> float:
-    return rtol * max(abs(value), _WEAK * SWING)
+    return rtol * max(abs(value), _WEAK)
 
 
-class Differences:
+class Shared:
+    """Both sides share the noise and the control, whose feedback keeps their paths together."""
+
     def __init__(self, control: Control, variants: Variants, rtol: float, seed: int) -> None:
         self.control, self.variants, self.rtol, self.seed = control, variants, rtol, seed
         self.centre = Sampler(control)
 
-    def along(self, name: str, step: float, extrapolated: bool, deadline: float) -> Difference:
-        """The step is shortened while log A changes too much over it."""
+    def along(self, name: str, step: float, deadline: float) -> Difference:
+        step, sides, bend = self._tuned(name, step)
+        problem, seed = self.control.problem, seeds.derive(self.seed, name)
+        run = Contrasts(self.control, sides, np.array([_FIRST[:2]]), problem.continuous, seed)
+        found = run.refine(_FIRST_PATHS, lambda at: tolerance(at.value[0], self.rtol), deadline)
+        # A second difference is the variance of what the step does to a path's log-weight. The
+        # third cumulant, which the first difference leaves out, is of that size to the power 3/2.
+        stderr = math.hypot(found.stderr[0], bend**1.5 / 6)
+        reasons = [reason for side in run.doubts() for reason in side]
+        return Difference(step, float(found.value[0]), stderr, tuple(reasons[:1]))
+
+    def _tuned(self, name: str, step: float) -> tuple[float, list[Sampler], float]:
+        """A step over which log A changes little enough, its sides, and the second difference."""
         for tries in reversed(range(_MOST_RETUNINGS)):
-            run = self._contrasts({name: step}, extrapolated)
+            sides, seed = [self._side(name, h) for h in (-step, step)], seeds.derive(self.seed, 0)
+            matrix = np.array([_FIRST, _SECOND])
+            run = Contrasts(self.control, [*sides, self.centre], matrix, False, seed)
             try:
                 run.draw(_FIRST_PATHS)
+                found = run.read()
+                sure = np.nan_to_num(abs(found.value) - 2 * found.noise, nan=math.inf).clip(min=0)
             except BlowUpError:
                 if not tries:
                     raise
-                swing = math.inf
-            else:
-                found = run.read()
-                first, second = np.nan_to_num(abs(found.value) - 2 * found.noise, nan=math.inf)
-                swing = max(first, math.sqrt(max(second, 0)))
-            shorter = self.variants.shortened(name, step, max(SWING / max(swing, SWING), 0.05))
-            if swing <= 2 * SWING or not tries or shorter == step:
+                sure = np.full(2, math.inf)
+            excess = max(sure[0], math.sqrt(sure[1])) / SWING
+            shorter = self.variants.shortened(name, step, 1 / min(max(excess, 1), _MOST_SHORTENING))
+            if excess <= 2 or not tries or shorter == step:
                 break
             step = shorter
-        found = run.refine(_FIRST_PATHS, self._tolerances, deadline)
-        # A second difference is the variance of what the step does to a path's log-weight. The
-        # third cumulant, which the first difference leaves out, is of that size to the power 3/2.
-        bias = max(abs(found.value[1]) - 2 * found.noise[1], 0) ** 1.5 / 6
-        reasons = tuple(dict.fromkeys(reason for each in run.doubts() for reason in each))
-        return Difference(
-            step, float(found.value[0]), math.hypot(found.stderr[0], bias), reasons[:1]
-        )
+        return step, sides, float(sure[1])
 
-    def time_step_error(
-        self, offsets: Mapping[str, float], wanted: float, deadline: float
-    ) -> float:
-        """A bound on what the chain's step does to a difference in all these parameters at once."""
-        run = self._contrasts(offsets, extrapolated=True, centred=False)
-        gain = 2**self.control.problem.stepper.order
-        run.draw(_FIRST_PATHS)
-        found = run.read()
-        return gain * math.hypot(found.correction[0], found.correction_noise[0])
-
-    def _tolerances(self, found: Reading) -> np.ndarray:
-        return np.array([tolerance(found.value[0], self.rtol), 1e300])
-
-    def _contrasts(
-        self, offsets: Mapping[str, float], extrapolated: bool, centred: bool = True
-    ) -> Contrasts:
-        low, high = (self._side({n: s * h for n, h in offsets.items()}) for s in (-1, 1))
-        chains, matrix = (
-            ([low, self.centre, high], _STENCIL) if centred else ([low, high], _STENCIL[:1, ::2])
-        )
-        return Contrasts(
-            self.control, chains, matrix, extrapolated, seeds.derive(self.seed, *offsets)
-        )
-
-    def _side(self, offsets: Mapping[str, float]) -> Sampler:
-        problem = self.variants.on_grid(offsets)
+    def _side(self, name: str, offset: float) -> Sampler:
+        problem = self.variants.on_grid(name, offset)
         return Sampler(Lent(self.control, problem, problem.steps - self.control.problem.steps))
+
+
+class Apart:
+    """Particles that branch cannot share their noise, so each side has a run of its own."""
+
+    def __init__(
+        self,
+        estimator: Callable[[Problem, int], Estimator],
+        centre: Result,
+        variants: Variants,
+        rtol: float,
+        seed: int,
+    ) -> None:
+        self.estimator, self.centre, self.variants = estimator, centre, variants
+        self.rtol, self.seed = rtol, seed
+
+    def along(self, name: str, step: float, deadline: float) -> Difference:
+        started = time.monotonic()
+        sides = [
+            self.estimator(self.variants.at(name, h), seeds.derive(self.seed, name, number))
+            for number, h in enumerate((-step, step))
+        ]
+
+        def runs(rtol: float) -> list[Result]:
+            seconds = max(ranks.agree(deadline - time.monotonic()) / 2, 1.0)
+            return [side(rtol, seconds) for side in sides]
+
+        low, high = runs(_ROUGH)
+        needed = math.sqrt(2) * tolerance((high.log_value - low.log_value) / 2, self.rtol)
+        needed, now = max(needed, _FINEST), time.monotonic()
+        in_time = ranks.agree(deadline - now - 2 * (now - started)) > 0
+        if needed < max(low.log_stderr, high.log_stderr) and in_time:
+            finer = runs(needed)
+            low, high = finer if all(run.reliable for run in finer) else (low, high)
+        first = (high.log_value - low.log_value) / 2
+        noise = math.hypot(low.log_stderr, high.log_stderr)
+        second = abs(high.log_value + low.log_value - 2 * self.centre.log_value)
+        bend = max(second - 2 * math.hypot(noise, 2 * self.centre.log_stderr), 0)
+        # For a power of the parameter, the term that the first difference leaves out is about this.
+        bias = bend**2 / (4 * max(abs(first), bend)) if bend else 0.0
+        reasons = (*low.reasons, *high.reasons)
+        return Difference(step, first, math.hypot(noise / 2, bias), reasons[:1])

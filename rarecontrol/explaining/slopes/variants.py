@@ -17,7 +17,7 @@ _MOST_TRIES, _MOST_FACTOR, _STARTS = 8, 1e3, 16
 # A parabola through both sides may miss the functions half way by this share of their change. That
 # leaves the difference within 0.3% of the slope.
 _BEND, _ROUNDING = 1e-3, 1e-7
-_SHRINKING, _MOST_SHRINKINGS = 4, 3
+_SHRINKING, _MOST_SHRINKINGS = 2, 6
 # A coordinate without noise of its own has its σ measured against this share of its motion.
 _QUIET = 0.1
 
@@ -30,8 +30,8 @@ class Variants:
     ) -> None:
         self.build, self.values, self.grid = build, values, grid
         self.t, self.x = (points.k.to(points.x) - grid.lead).clamp(min=0) * grid.dt, points.x
-        self.built: dict[tuple[tuple[str, float], ...], Problem] = {}
-        self.readings = self._read(self._at({}))
+        self.built: dict[tuple[str, float], Problem] = {}
+        self.readings = self._read(self._built(values))
         drift, noise, _, *others = self.readings
         span, time = (self.x.amax(0) - self.x.amin(0)).maximum(grid.scales), grid.time_scale
         self.units = [
@@ -41,9 +41,21 @@ class Variants:
             *(_spread(each) for each in others),
         ]
 
-    def on_grid(self, offsets: Mapping[str, float]) -> Problem:
+    def at(self, name: str, offset: float) -> Problem:
+        if (name, offset) not in self.built:
+            self.built[name, offset] = self._built(
+                {**self.values, name: self.values[name] + offset}
+            )
+        return self.built[name, offset]
+
+    def ignores(self, name: str, step: float) -> bool:
+        low, high = (self.at(name, offset) for offset in (-step, step))
+        same = (low.eps, low.dt, low.digest()) == (high.eps, high.dt, high.digest())
+        return same and not self._change(name, step).any()
+
+    def on_grid(self, name: str, offset: float) -> Problem:
         """With the same number of steps where no dt was given, so that the two chains err alike."""
-        problem, grid = self._at(offsets), self.grid
+        problem, grid = self.at(name, offset), self.grid
         stretch = problem.T / grid.T if problem.T and grid.T else 1.0
         if grid.sde.burn_in or problem.sde.burn_in:
             problem = with_burn_in(problem, stretch * grid.sde.burn_in)
@@ -83,7 +95,7 @@ class Variants:
         if self.grid.continuous or self.values[name] != self.grid.T:
             return False
         try:
-            return self._at({name: self.grid.dt}).T != self.grid.T
+            return self.at(name, self.grid.dt).T != self.grid.T
         except Exception:
             return False
 
@@ -96,7 +108,7 @@ class Variants:
                 failure = "its functions are not finite, or change their shape"
             except Exception as error:
                 failure = summarize(error)
-            step /= _SHRINKING**2 if tries else 1
+            step /= _SHRINKING**4 if tries else 1
         raise InputError(
             f"build fails at {name} = {self.values[name]:g} ± {step:.2g} ({failure}). A slope needs "
             "a parameter that can vary continuously to both sides of its value."
@@ -106,7 +118,7 @@ class Variants:
         return _size(self._gaps(name, offset))
 
     def _gaps(self, name: str, offset: float) -> list[Tensor]:
-        triples = zip(self._read(self._at({name: offset})), self.readings, self.units, strict=True)
+        triples = zip(self._read(self.at(name, offset)), self.readings, self.units, strict=True)
         return [
             ((ours - base) / unit).where(base.isfinite(), 0)
             if ours.shape == base.shape
@@ -114,12 +126,10 @@ class Variants:
             for ours, base, unit in triples
         ]
 
-    def _at(self, offsets: Mapping[str, float]) -> Problem:
-        if (key := tuple(offsets.items())) not in self.built:
-            problem = self.build(**{n: v + offsets.get(n, 0) for n, v in self.values.items()})
-            check_problem(problem)
-            self.built[key] = problem.to(self.grid.device)
-        return self.built[key]
+    def _built(self, values: Mapping[str, float]) -> Problem:
+        problem = self.build(**values)
+        check_problem(problem)
+        return problem.to(self.grid.device)
 
     def _read(self, problem: Problem) -> list[Tensor]:
         """Each (rows, ...): the drift, the noise, starts, the horizon, and every other function."""
