@@ -10,19 +10,20 @@ import numpy as np
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.lent import Lent
 from rarecontrol.errors import BlowUpError
-from rarecontrol.explaining.contrasts import Contrasts
+from rarecontrol.explaining.contrasts import CHAIN_SHARE, STEP_SHARE, Contrasts, Halvings, to_the_limit
+from rarecontrol.explaining.slopes.displaced import Displaced
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result
-from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.support import ranks, seeds
 
 # log A should change by about this to each side. With less, few paths tell the sides apart. With
 # more, the control no longer suits them.
-SWING = 0.25
-_FIRST_PATHS, _MOST_RETUNINGS, _MOST_SHORTENING = 1024, 4, 20
+SWING = 0.7
+_MOST_SWING, _MOST_BEND = 2 * SWING, 0.15
+_TUNING_PATHS, _MOST_RETUNINGS, _MOST_SHORTENING = 512, 4, 20
 # A parameter that moves log A by less than this is measured as if it did so.
-_WEAK = 0.05
+_WEAK = 0.14
 _FIRST, _SECOND = [-0.5, 0.5, 0.0], [1.0, 1.0, -2.0]  # over the sides −, + and 0
 # Runs apart begin at the first tolerance, and are never asked for more than the second.
 _ROUGH, _FINEST = 0.02, 0.005
@@ -44,48 +45,62 @@ def tolerance(value: float, rtol: float) -> float:
     return rtol * max(abs(value), _WEAK)
 
 
+def _left_out(first: float, second: float) -> float:
+    """By a first difference, if log A bends about as a power of the parameter does."""
+    return second**2 / (4 * max(abs(first), second)) if second else 0.0
+
+
 class Shared:
     """Both sides share the noise and the control, whose feedback keeps their paths together."""
 
     def __init__(self, control: Control, variants: Variants, rtol: float, seed: int) -> None:
         self.control, self.variants, self.rtol, self.seed = control, variants, rtol, seed
-        self.centre = Sampler(control)
+        self.centre = Halvings(control)
 
     def along(self, name: str, step: float, deadline: float) -> Difference:
-        step, sides, bend = self._tuned(name, step)
-        problem, seed = self.control.problem, seeds.derive(self.seed, name)
-        run = Contrasts(self.control, sides, np.array([_FIRST[:2]]), problem.continuous, seed)
-        found = run.refine(_FIRST_PATHS, lambda at: tolerance(at.value[0], self.rtol), deadline)
-        # A second difference is the variance of what the step does to a path's log-weight. The
-        # third cumulant, which the first difference leaves out, is of that size to the power 3/2.
-        stderr = math.hypot(found.stderr[0], bend**1.5 / 6)
+        step, (low, high), bend = self._tuned(name, step)
+        control, seed = self.control, seeds.derive(self.seed, name)
+        continuous, now = control.problem.continuous, time.monotonic()
+        rtol = self.rtol * (CHAIN_SHARE if continuous else 1)
+        run = Contrasts(control, [low[0], high[0]], np.array([_FIRST[:2]]), seed)
+        until = (now + deadline) / 2 if continuous else deadline
+        found = run.refine(lambda so_far: tolerance(so_far.value[0], rtol), until)
+        if continuous and np.isfinite(found.value[0]):
+            # It is small, so one side suffices.
+            wanted, one_side = STEP_SHARE * tolerance(found.value[0], self.rtol), np.array([[-1, 1]])
+            found = found.plus(to_the_limit(control, [self.centre, high], one_side, wanted, seed, deadline))
+        value = float(found.value[0])
         reasons = [reason for side in run.doubts() for reason in side]
-        return Difference(step, float(found.value[0]), stderr, tuple(reasons[:1]))
+        stderr = math.hypot(found.stderr[0], _left_out(value, bend))
+        return Difference(step, value, stderr, tuple(reasons[:1]))
 
-    def _tuned(self, name: str, step: float) -> tuple[float, list[Sampler], float]:
+    def _tuned(self, name: str, step: float) -> tuple[float, list[Halvings], float]:
         """A step over which log A changes little enough, its sides, and the second difference."""
         for tries in reversed(range(_MOST_RETUNINGS)):
-            sides, seed = [self._side(name, h) for h in (-step, step)], seeds.derive(self.seed, 0)
-            matrix = np.array([_FIRST, _SECOND])
-            run = Contrasts(self.control, [*sides, self.centre], matrix, False, seed)
+            sides = [Halvings(self._side(name, h)) for h in (-step, step)]
+            chains = [each[0] for each in (*sides, self.centre)]
+            run = Contrasts(self.control, chains, np.array([_FIRST, _SECOND]), self.seed)
             try:
-                run.draw(_FIRST_PATHS)
-                found = run.read()
-                sure = np.nan_to_num(abs(found.value) - 2 * found.noise, nan=math.inf).clip(min=0)
+                run.draw(_TUNING_PATHS)
+                first, second = run.read().least
             except BlowUpError:
                 if not tries:
                     raise
-                sure = np.full(2, math.inf)
-            excess = max(sure[0], math.sqrt(sure[1])) / SWING
-            shorter = self.variants.shortened(name, step, 1 / min(max(excess, 1), _MOST_SHORTENING))
-            if excess <= 2 or not tries or shorter == step:
+                first = second = math.inf
+            excess = max(first / _MOST_SWING, math.sqrt(second / _MOST_BEND))
+            share = 1 / min(max(2 * excess, 1), _MOST_SHORTENING)
+            shorter = self.variants.shortened(name, step, share)
+            if excess <= 1 or not tries or shorter == step:
                 break
             step = shorter
-        return step, sides, float(sure[1])
+        return step, sides, float(second)
 
-    def _side(self, name: str, offset: float) -> Sampler:
-        problem = self.variants.on_grid(name, offset)
-        return Sampler(Lent(self.control, problem, problem.steps - self.control.problem.steps))
+    def _side(self, name: str, offset: float) -> Control:
+        problem, variants = self.variants.on_grid(name, offset), self.variants
+        delay = problem.steps - self.control.problem.steps
+        if variants.moves_a_set(name, offset):
+            return Displaced(self.control, problem, delay, variants.chain_time, variants.x)
+        return Lent(self.control, problem, delay)
 
 
 class Apart:
@@ -124,7 +139,5 @@ class Apart:
         noise = math.hypot(low.log_stderr, high.log_stderr)
         second = abs(high.log_value + low.log_value - 2 * self.centre.log_value)
         bend = max(second - 2 * math.hypot(noise, 2 * self.centre.log_stderr), 0)
-        # For a power of the parameter, the term that the first difference leaves out is about this.
-        bias = bend**2 / (4 * max(abs(first), bend)) if bend else 0.0
         reasons = (*low.reasons, *high.reasons)
-        return Difference(step, first, math.hypot(noise / 2, bias), reasons[:1])
+        return Difference(step, first, math.hypot(noise / 2, _left_out(first, bend)), reasons[:1])

@@ -32,7 +32,7 @@ from rarecontrol.support.calculus import entry_point
 # A route that the estimator has missed carries less than about half of this.
 _RTOL, _ANSWER_SHARE = 0.02, 0.5
 # The most that a step changes the problem's functions, on shared paths and in runs apart.
-_CHANGE, _CHANGE_APART = 0.03, 0.05
+_CHANGE, _CHANGE_APART = 0.04, 0.05
 # Steering alone draws shared paths if its weights vary less than this.
 _TAME = 6.0
 _TRAIL_PATHS, _TRAIL_STEPS = 256, 5000

@@ -13,7 +13,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.problems.stability import Points
 
-_MOST_TRIES, _MOST_FACTOR, _STARTS = 8, 1e3, 16
+_MOST_TRIES, _MOST_FACTOR, _NEAR, _STARTS = 8, 1e3, 1.3, 16
 # A parabola through both sides may miss the functions half way by this share of their change. That
 # leaves the difference within 0.3% of the slope.
 _BEND, _ROUNDING = 1e-3, 1e-7
@@ -29,7 +29,8 @@ class Variants:
         self, build: Callable[..., Any], values: Mapping[str, float], grid: Problem, points: Points
     ) -> None:
         self.build, self.values, self.grid = build, values, grid
-        self.t, self.x = (points.k.to(points.x) - grid.lead).clamp(min=0) * grid.dt, points.x
+        self.chain_time, self.x = points.k.to(points.x) * grid.dt, points.x
+        self.t = (self.chain_time - grid.lead * grid.dt).clamp(min=0)
         self.built: dict[tuple[str, float], Problem] = {}
         self.readings = self._read(self._built(values))
         drift, noise, _, *others = self.readings
@@ -53,6 +54,11 @@ class Variants:
         same = (low.eps, low.dt, low.digest()) == (high.eps, high.dt, high.digest())
         return same and not self._change(name, step).any()
 
+    def moves_a_set(self, name: str, offset: float) -> bool:
+        pair = self.grid, self.on_grid(name, offset)
+        ours, theirs = (each.heights(self.x, self.chain_time).nan_to_num() for each in pair)
+        return not torch.equal(ours, theirs)
+
     def on_grid(self, name: str, offset: float) -> Problem:
         """With the same number of steps where no dt was given, so that the two chains err alike."""
         problem, grid = self.at(name, offset), self.grid
@@ -70,7 +76,7 @@ class Variants:
         for _ in range(_MOST_TRIES):
             step = self._allowed(name, step)
             found = float(self._change(name, step).max())
-            if change / 2 <= found <= 2 * change:
+            if change / _NEAR <= found <= _NEAR * change:
                 break
             step *= (
                 min(max(change / found, 1 / _MOST_FACTOR), _MOST_FACTOR) if found else _MOST_FACTOR
