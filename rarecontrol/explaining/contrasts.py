@@ -22,7 +22,7 @@ _SHARE_OF_THE_REST = 0.5
 # A few outliers can fail a run that is shorter than this. They stay in the sample as it grows.
 _LONG_ENOUGH = 2**17
 # Of a tolerance for the SDE, the shares of the chain's noise and of the way to dt = 0.
-CHAIN_SHARE, STEP_SHARE = 0.8, 0.6
+CHAIN_SHARE, STEP_SHARE = 0.9, 0.45
 
 
 class Reading(NamedTuple):
@@ -68,10 +68,15 @@ class Contrasts:
             self.draw(FIRST_PATHS)
         while True:
             found, count = self.read(), self.sums.count
-            shortfall = float(np.nan_to_num(found.stderr / tolerance(found), nan=math.inf, posinf=math.inf).max())
+            shortfall = float(
+                np.nan_to_num(found.stderr / tolerance(found), nan=math.inf, posinf=math.inf).max()
+            )
             growth = min(_MARGIN * shortfall**2, _MOST_GROWTH)
             if not 1 < shortfall < math.inf:
-                patience, growth = min(patience, max(EXTENSION * count, _LONG_ENOUGH)), max(growth, 2)
+                patience, growth = (
+                    min(patience, max(EXTENSION * count, _LONG_ENOUGH)),
+                    max(growth, 2),
+                )
                 if count >= patience or not (judged and any(self.doubts())):
                     return found
             affordable = _SHARE_OF_THE_REST * ranks.agree(deadline - time.monotonic()) / self.pace
@@ -125,7 +130,9 @@ def to_the_limit(
     total = Reading(np.zeros(len(matrix)), np.zeros(len(matrix)))
     for depth in range(_MOST_HALVINGS):
         pair = [chain[depth + finer] for finer in (0, 1) for chain in chains]
-        run = Contrasts(control, pair, np.hstack([-matrix, matrix]), seeds.derive(seed, "dt", depth))
+        run = Contrasts(
+            control, pair, np.hstack([-matrix, matrix]), seeds.derive(seed, "dt", depth)
+        )
         change = run.refine(lambda _: tolerance / (1 + lever), deadline, judged=False)
         limit = total.plus(Reading((1 + lever) * change.value, (1 + lever) * change.stderr))
         limit = limit.plus(Reading(0 * change.value, lever * change.value / 2))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from torch import Generator, Tensor
+from torch import Tensor
 
-from rarecontrol.controls.base import Control, Draw, Proposal
+from rarecontrol.controls.base import Control
 from rarecontrol.controls.lent import Lent
-from rarecontrol.problems.base import Outcome, Problem, State
-from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.base import Outcome, Problem
+from rarecontrol.problems.schemes.base import Scheme
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.noise import Noise, chunk_size, even_size, widening

@@ -10,7 +10,13 @@ import numpy as np
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.lent import Lent
 from rarecontrol.errors import BlowUpError
-from rarecontrol.explaining.contrasts import CHAIN_SHARE, STEP_SHARE, Contrasts, Halvings, to_the_limit
+from rarecontrol.explaining.contrasts import (
+    CHAIN_SHARE,
+    STEP_SHARE,
+    Contrasts,
+    Halvings,
+    to_the_limit,
+)
 from rarecontrol.explaining.slopes.displaced import Displaced
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.base import Problem
@@ -22,8 +28,9 @@ from rarecontrol.support import ranks, seeds
 SWING = 0.7
 _MOST_SWING, _MOST_BEND = 2 * SWING, 0.15
 _TUNING_PATHS, _MOST_RETUNINGS, _MOST_SHORTENING = 512, 4, 20
-# A parameter that moves log A by less than this is measured as if it did so.
-_WEAK = 0.14
+# A parameter that moves log A by less than this, times the number of parameters, is measured as if
+# it did so. Among many, the weak ones would take all the time.
+_WEAK, _WEAK_AT_MOST = 0.014, 0.14
 _FIRST, _SECOND = [-0.5, 0.5, 0.0], [1.0, 1.0, -2.0]  # over the sides −, + and 0
 # Runs apart begin at the first tolerance, and are never asked for more than the second.
 _ROUGH, _FINEST = 0.02, 0.005
@@ -41,8 +48,12 @@ class Difference(NamedTuple):
     reasons: tuple[str, ...]
 
 
-def tolerance(value: float, rtol: float) -> float:
-    return rtol * max(abs(value), _WEAK)
+class Goal(NamedTuple):
+    rtol: float
+    parameters: int
+
+    def tolerance(self, difference: float) -> float:
+        return self.rtol * max(abs(difference), min(_WEAK * self.parameters, _WEAK_AT_MOST))
 
 
 def _left_out(first: float, second: float) -> float:
@@ -51,28 +62,35 @@ def _left_out(first: float, second: float) -> float:
 
 
 class Shared:
-    """Both sides share the noise and the control, whose feedback keeps their paths together."""
+    """Both sides share the noise and the control, whose feedback keeps their paths together.
 
-    def __init__(self, control: Control, variants: Variants, rtol: float, seed: int) -> None:
-        self.control, self.variants, self.rtol, self.seed = control, variants, rtol, seed
-        self.centre = Halvings(control)
+    `step_error` bounds what the chain's step does to a difference whose functions it resolves.
+    """
+
+    def __init__(
+        self, control: Control, variants: Variants, goal: Goal, step_error: float, seed: int
+    ) -> None:
+        self.control, self.variants, self.goal, self.seed = control, variants, goal, seed
+        self.centre, self.step_error = Halvings(control), step_error
 
     def along(self, name: str, step: float, deadline: float) -> Difference:
-        step, (low, high), bend = self._tuned(name, step)
+        tuned, (low, high), bend = self._tuned(name, step)
         control, seed = self.control, seeds.derive(self.seed, name)
         continuous, now = control.problem.continuous, time.monotonic()
-        rtol = self.rtol * (CHAIN_SHARE if continuous else 1)
+        share, until = (CHAIN_SHARE, (now + deadline) / 2) if continuous else (1, deadline)
         run = Contrasts(control, [low[0], high[0]], np.array([_FIRST[:2]]), seed)
-        until = (now + deadline) / 2 if continuous else deadline
-        found = run.refine(lambda so_far: tolerance(so_far.value[0], rtol), until)
+        found = run.refine(lambda so_far: share * self.goal.tolerance(so_far.value[0]), until)
+        bound = self.step_error * tuned / step if continuous else 0.0
         if continuous and np.isfinite(found.value[0]):
-            # It is small, so one side suffices.
-            wanted, one_side = STEP_SHARE * tolerance(found.value[0], self.rtol), np.array([[-1, 1]])
-            found = found.plus(to_the_limit(control, [self.centre, high], one_side, wanted, seed, deadline))
+            wanted = STEP_SHARE * self.goal.tolerance(max(abs(found.value[0]), SWING / 2))
+            if bound / 2 > wanted or not self.variants.is_resolved(name, tuned):
+                # The correction is small, so one side suffices.
+                pair, one_side, bound = [self.centre, high], np.array([[-1, 1]]), 0.0
+                found = found.plus(to_the_limit(control, pair, one_side, wanted, seed, deadline))
         value = float(found.value[0])
         reasons = [reason for side in run.doubts() for reason in side]
-        stderr = math.hypot(found.stderr[0], _left_out(value, bend))
-        return Difference(step, value, stderr, tuple(reasons[:1]))
+        stderr = math.hypot(found.stderr[0], _left_out(value, bend), bound / 2)
+        return Difference(tuned, value, stderr, tuple(reasons[:1]))
 
     def _tuned(self, name: str, step: float) -> tuple[float, list[Halvings], float]:
         """A step over which log A changes little enough, its sides, and the second difference."""
@@ -111,11 +129,11 @@ class Apart:
         estimator: Callable[[Problem, int], Estimator],
         centre: Result,
         variants: Variants,
-        rtol: float,
+        goal: Goal,
         seed: int,
     ) -> None:
         self.estimator, self.centre, self.variants = estimator, centre, variants
-        self.rtol, self.seed = rtol, seed
+        self.goal, self.seed = goal, seed
 
     def along(self, name: str, step: float, deadline: float) -> Difference:
         started = time.monotonic()
@@ -129,7 +147,7 @@ class Apart:
             return [side(rtol, seconds) for side in sides]
 
         low, high = runs(_ROUGH)
-        needed = math.sqrt(2) * tolerance((high.log_value - low.log_value) / 2, self.rtol)
+        needed = math.sqrt(2) * self.goal.tolerance((high.log_value - low.log_value) / 2)
         needed, now = max(needed, _FINEST), time.monotonic()
         in_time = ranks.agree(deadline - now - 2 * (now - started)) > 0
         if needed < max(low.log_stderr, high.log_stderr) and in_time:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.mixture import mixture
-from rarecontrol.errors import BlowUpError, InputError, InstantonError, RareControlWarning
-from rarecontrol.explaining.slopes.differences import SWING, Apart, Estimator, Shared, tolerance
+from rarecontrol.errors import InputError, RareControlWarning
+from rarecontrol.explaining.feedback import with_feedback
+from rarecontrol.explaining.slopes.differences import SWING, Apart, Estimator, Goal, Shared
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
@@ -21,7 +21,7 @@ from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving.cheapening import cheapened
 from rarecontrol.solving.guards import defended
-from rarecontrol.solving.pilots import paths_for, run_pilot
+from rarecontrol.solving.pilots import paths_for
 from rarecontrol.solving.solve import answer
 from rarecontrol.solving.splitter import Splitter
 from rarecontrol.splitting.learning import learn_score
@@ -33,11 +33,9 @@ from rarecontrol.support.calculus import entry_point
 _RTOL, _ANSWER_SHARE = 0.02, 0.5
 # The most that a step changes the problem's functions, on shared paths and in runs apart.
 _CHANGE, _CHANGE_APART = 0.04, 0.05
-# Steering alone draws shared paths if its weights vary less than this.
-_TAME = 6.0
+# The step's error in log A is a product of up to about this many powers of the functions.
+_POWERS = 5
 _TRAIL_PATHS, _TRAIL_STEPS = 256, 5000
-# A difference takes about this many times the paths that a value does to the same tolerance.
-_DEARER = 10
 # An error this many times its tolerance gets a note.
 _SHORT, _FALLS_SHORT = 1.5, "Its error is beyond rtol."
 _CANCELS = "A can hardly be told from 0, so its log has no slope to measure."
@@ -103,39 +101,32 @@ def slopes_of(
 ) -> dict[str, Slope]:
     """By the estimator of this result for `build(**values)`, and under its verdict."""
     assert result.control is not None
-    deadline, seed = time.monotonic() + seconds, seeds.derive(seed, "slopes")
+    if result.cancels or not math.isfinite(result.log_value):
+        reasons = result.reasons or (_CANCELS,)
+        return _warned({n: Slope(v, math.nan, math.inf, False, reasons) for n, v in values.items()})
+    end, goal = time.monotonic() + seconds, Goal(rtol, len(values))
     variants = Variants(build, values, result.control.problem, _visited(result.control))
-    control = _for_shared_paths(result, len(values), rtol, seed)
-    differences: Shared | Apart
-    if control is None:
-        differences, change = Apart(_estimator(result), result, variants, rtol, seed), _CHANGE_APART
-    else:
-        # log A grows about as the square of the functions, in proportion to its own size.
-        rarity = abs(result.log_value) if math.isfinite(result.log_value) else 0.0
-        differences = Shared(control, variants, rtol, seed)
-        change = min(_CHANGE, SWING / (2 + 2 * rarity))
-    steps = {name: variants.step(name, change) for name in values}
-    slopes = {}
+    differences, change = _method(result, variants, goal, seeds.derive(seed, "slopes"), end)
+    steps, slopes = {name: variants.step(name, change) for name in values}, {}
     for done, (name, step) in enumerate(steps.items()):
-        now = time.monotonic()
         if variants.ignores(name, step):
-            note = f"Nothing that paths meet depends on {name}."
+            note = f"The problem does not depend on {name}."
             slopes[name] = Slope(values[name], 0.0, 0.0, result.reliable, result.reasons, (note,))
-        elif result.cancels or not math.isfinite(result.log_value):
-            slopes[name] = Slope(
-                values[name], math.nan, math.inf, False, result.reasons or (_CANCELS,)
-            )
-        else:
-            share = ranks.agree(deadline - now) / (len(steps) - done)
-            found = differences.along(name, step, now + share)
-            reasons = (*result.reasons, *found.reasons)
-            short = found.stderr > _SHORT * tolerance(found.value, rtol) and not reasons
-            slope, stderr = found.value / found.step, found.stderr / found.step
-            notes = (_FALLS_SHORT,) * short
-            slopes[name] = Slope(values[name], slope, stderr, not reasons, reasons, notes)
-    for name in [name for name, slope in slopes.items() if not slope.reliable][:1]:
-        message = f"The slope in {name} is not reliable. {slopes[name].reasons[0]}"
-        warnings.warn(message, RareControlWarning, stacklevel=5)
+            continue
+        now = time.monotonic()
+        found = differences.along(name, step, now + ranks.agree(end - now) / (len(steps) - done))
+        reasons = (*result.reasons, *found.reasons)
+        short = found.stderr > _SHORT * goal.tolerance(found.value) and not reasons
+        slope, stderr = found.value / found.step, found.stderr / found.step
+        notes = (_FALLS_SHORT,) * short
+        slopes[name] = Slope(values[name], slope, stderr, not reasons, reasons, notes)
+    return _warned(slopes)
+
+
+def _warned(slopes: dict[str, Slope]) -> dict[str, Slope]:
+    if doubtful := [name for name, slope in slopes.items() if not slope.reliable]:
+        message = f"The slope in {', '.join(doubtful)} is not reliable."
+        warnings.warn(f"{message} {slopes[doubtful[0]].reasons[0]}", RareControlWarning, 7)
     return slopes
 
 
@@ -165,23 +156,21 @@ def _visited(control: Control) -> Points:
     return sampler.trail
 
 
-def _for_shared_paths(result: Result, count: int, rtol: float, seed: int) -> Control | None:
-    """None where only splitting serves."""
-    control = result.control
-    assert control is not None
-    if result.method == "wells":
-        return None
-    if result.method == "splitting":
-        pilot = run_pilot("steering", control, rtol, seed).pilot
-        return control if pilot.reliable and pilot.rel_error < _TAME else None
-    if result.method in ("naive", "g1", "open_loop") and result.rel_error > 1:
-        # They sufficed for a value, but have no feedback.
-        with suppress(InstantonError, BlowUpError):
-            option = run_pilot("mixture", mixture(control.problem), rtol, seed)
-            option = option.witnessed() if option.witnessed else option
-            if option.pilot.reliable and option.pilot.rel_error < result.rel_error:
-                control = option.control
-    return defended(cheapened(control, _DEARER * count * paths_for(result.rel_error, rtol)))
+def _method(
+    result: Result, variants: Variants, goal: Goal, seed: int, end: float
+) -> tuple[Shared | Apart, float]:
+    """And the share by which its steps should change the problem's functions."""
+    control = None if result.method == "wells" else with_feedback(result, seed, end)
+    if control is None:
+        return Apart(_estimator(result), result, variants, goal, seed), _CHANGE_APART
+    paths = goal.parameters * paths_for(result.rel_error, goal.rtol)
+    # log A grows about as the square of the functions, in proportion to its own size.
+    change = min(_CHANGE, SWING / (2 + 2 * abs(result.log_value)))
+    step = result.time_step
+    measured = step is not None and step.asymptotic and control.problem.dt <= result.dt
+    error = math.hypot(step.error, step.stderr) if step is not None and measured else math.inf
+    control = defended(cheapened(control, paths))
+    return Shared(control, variants, goal, _POWERS * change * error, seed), change
 
 
 def _estimator(centre: Result) -> Callable[[Problem, int], Estimator]:

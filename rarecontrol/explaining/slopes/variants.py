@@ -11,6 +11,7 @@ from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.burn_in import with_burn_in
+from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.stability import Points
 
 _MOST_TRIES, _MOST_FACTOR, _NEAR, _STARTS = 8, 1e3, 1.3, 16
@@ -18,6 +19,9 @@ _MOST_TRIES, _MOST_FACTOR, _NEAR, _STARTS = 8, 1e3, 1.3, 16
 # leaves the difference within 0.3% of the slope.
 _BEND, _ROUNDING = 1e-3, 1e-7
 _SHRINKING, _MOST_SHRINKINGS = 2, 6
+# A second difference of this share leaves a second-order scheme within 0.3%. Its reach in time is
+# no whole number of half steps, in which a period could hide.
+_ROUGH, _ASKEW = 0.1, 1.24
 # A coordinate without noise of its own has its σ measured against this share of its motion.
 _QUIET = 0.1
 
@@ -32,7 +36,8 @@ class Variants:
         self.chain_time, self.x = points.k.to(points.x) * grid.dt, points.x
         self.t = (self.chain_time - grid.lead * grid.dt).clamp(min=0)
         self.built: dict[tuple[str, float], Problem] = {}
-        self.readings = self._read(self._built(values))
+        self.centre = self._built(values)
+        self.readings = self._read(self.centre, self.t, self.x)
         drift, noise, _, *others = self.readings
         span, time = (self.x.amax(0) - self.x.amin(0)).maximum(grid.scales), grid.time_scale
         self.units = [
@@ -58,6 +63,34 @@ class Variants:
         pair = self.grid, self.on_grid(name, offset)
         ours, theirs = (each.heights(self.x, self.chain_time).nan_to_num() for each in pair)
         return not torch.equal(ours, theirs)
+
+    def is_resolved(self, name: str, offset: float) -> bool:
+        """Whether what it adds to the functions is about linear over one step of the chain."""
+        grid, reach = self.grid, _ASKEW * self.grid.dt
+        t = self.t.clamp(min=reach, max=(grid.T or math.inf) - reach)
+        normals = probe_points(self.x.new_zeros(grid.sde.noise_dimension), len(t), 1.0)
+        move = math.sqrt(grid.eps * grid.dt) * grid.sde.sigma(t + grid.sde.burn_in, self.x).apply(
+            normals
+        )
+
+        def added(t: Tensor, x: Tensor) -> list[Tensor]:
+            ours, base = (self._read(each, t, x) for each in (self.at(name, offset), self.centre))
+            return [
+                ((a - b) / u).nan_to_num(0, 0, 0)
+                for a, b, u in zip(ours, base, self.units, strict=True)
+            ]
+
+        here = added(t, self.x)
+        for later, aside in ((reach, 0.0), (0.0, move)):
+            trios = zip(
+                added(t - later, self.x - aside),
+                here,
+                added(t + later, self.x + aside),
+                strict=True,
+            )
+            if _size([a - 2 * b + c for a, b, c in trios]).max() > _ROUGH * _size(here).max():
+                return False
+        return True
 
     def on_grid(self, name: str, offset: float) -> Problem:
         """With the same number of steps where no dt was given, so that the two chains err alike."""
@@ -124,7 +157,12 @@ class Variants:
         return _size(self._gaps(name, offset))
 
     def _gaps(self, name: str, offset: float) -> list[Tensor]:
-        triples = zip(self._read(self.at(name, offset)), self.readings, self.units, strict=True)
+        triples = zip(
+            self._read(self.at(name, offset), self.t, self.x),
+            self.readings,
+            self.units,
+            strict=True,
+        )
         return [
             ((ours - base) / unit).where(base.isfinite(), 0)
             if ours.shape == base.shape
@@ -137,9 +175,9 @@ class Variants:
         check_problem(problem)
         return problem.to(self.grid.device)
 
-    def _read(self, problem: Problem) -> list[Tensor]:
+    def _read(self, problem: Problem, t: Tensor, x: Tensor) -> list[Tensor]:
         """Each (rows, ...): the drift, the noise, starts, the horizon, and every other function."""
-        sde, t, x = problem.sde, self.t + problem.sde.burn_in, self.x
+        sde, t = problem.sde, t + problem.sde.burn_in
         noise = math.sqrt(sde.eps) * sde.sigma(t, x).matrix()
         others = [f for f in problem.functions() if f not in (sde.drift, sde.sigma_function)]
         return [
