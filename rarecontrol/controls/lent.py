@@ -1,4 +1,4 @@
-"""A control at work on a problem other than its own. Weights stay exact, whoever draws the steps."""
+"""A control at work on a problem other than its own. Weights stay exact under any control."""
 
 from dataclasses import replace
 

@@ -68,15 +68,11 @@ class Contrasts:
             self.draw(FIRST_PATHS)
         while True:
             found, count = self.read(), self.sums.count
-            shortfall = float(
-                np.nan_to_num(found.stderr / tolerance(found), nan=math.inf, posinf=math.inf).max()
-            )
-            growth = min(_MARGIN * shortfall**2, _MOST_GROWTH)
-            if not 1 < shortfall < math.inf:
-                patience, growth = (
-                    min(patience, max(EXTENSION * count, _LONG_ENOUGH)),
-                    max(growth, 2),
-                )
+            shortfall = float(np.max(found.stderr / tolerance(found)))
+            if 1 < shortfall < math.inf:
+                growth = min(_MARGIN * shortfall**2, _MOST_GROWTH)
+            else:
+                patience, growth = min(patience, max(EXTENSION * count, _LONG_ENOUGH)), 2
                 if count >= patience or not (judged and any(self.doubts())):
                     return found
             affordable = _SHARE_OF_THE_REST * ranks.agree(deadline - time.monotonic()) / self.pace

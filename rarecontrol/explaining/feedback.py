@@ -7,12 +7,14 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.errors import BlowUpError, InputError, InstantonError
 from rarecontrol.sampling.result import Result
-from rarecontrol.solving.pilots import run_pilot
-from rarecontrol.support import deadline
+from rarecontrol.sampling.sampler import Sampler
+from rarecontrol.solving.coverage import check_coverage
+from rarecontrol.solving.guards import defended
+from rarecontrol.support import deadline, seeds
 
 # A control serves without splitting if its weights vary less than this.
-_TAME = 6.0
-_SEARCH_SHARE = 0.25
+_TAME = 4.0
+_TRIAL_PATHS, _SEARCH_SHARE = 4096, 0.25
 _WITHOUT_FEEDBACK = "naive", "g1", "open_loop"
 
 
@@ -31,6 +33,9 @@ def with_feedback(result: Result, seed: int, end: float) -> Control | None:
 
 
 def _passes(control: Control, tame: float, seed: int) -> bool:
-    option = run_pilot("lent", control, 1.0, seed)
-    pilot = (option.witnessed() if option.witnessed else option).pilot
-    return pilot.reliable and pilot.rel_error < tame
+    """Its tail is judged in the runs that it is lent to, which are longer."""
+    guarded = defended(control)
+    weights = Sampler(guarded).draw(_TRIAL_PATHS, seeds.derive(seed, "trial"))
+    if weights.cut_off or not weights.rel_error < tame:
+        return False
+    return not check_coverage(guarded, weights).reasons

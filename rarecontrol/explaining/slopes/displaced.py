@@ -18,7 +18,7 @@ _FLATTEST = 0.5
 
 class Displaced(Lent):
     """It is shown each state where its own sets lie as the `problem`'s do from the true one.
-    Otherwise it would aim at the old edge, and only the paths between the two would tell them apart.
+    Otherwise it would aim at the old edge, and few paths would tell the two apart.
 
     The levels' usual slopes are those at the times `t` and the states `x`.
     """

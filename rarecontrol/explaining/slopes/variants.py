@@ -149,8 +149,8 @@ class Variants:
                 failure = summarize(error)
             step /= _SHRINKING**4 if tries else 1
         raise InputError(
-            f"build fails at {name} = {self.values[name]:g} ± {step:.2g} ({failure}). A slope needs "
-            "a parameter that can vary continuously to both sides of its value."
+            f"build fails at {name} = {self.values[name]:g} ± {step:.2g} ({failure}). A slope "
+            "needs a parameter that can vary continuously to both sides of its value."
         )
 
     def _change(self, name: str, offset: float) -> Tensor:
