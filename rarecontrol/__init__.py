@@ -15,6 +15,7 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.errors import RareControlError, RareControlWarning
+from rarecontrol.explaining.curves.tracing import curve
 from rarecontrol.explaining.paths.conditioned import paths
 from rarecontrol.explaining.slopes.sensitivity import sensitivity
 from rarecontrol.instanton.asymptotics import asymptotics
@@ -47,6 +48,7 @@ __all__ = [
     "adversary",
     "asymptotics",
     "control_variate",
+    "curve",
     "estimate",
     "exact",
     "g1",

@@ -68,8 +68,8 @@ class Contrasts:
             self.draw(FIRST_PATHS)
         while True:
             found, count = self.read(), self.sums.count
-            shortfall = float(np.max(found.stderr / tolerance(found)))
-            if 1 < shortfall < math.inf:
+            ratios = np.nan_to_num(found.stderr, posinf=0) / tolerance(found)
+            if (shortfall := float(np.nan_to_num(ratios).max())) > 1:
                 growth = min(_MARGIN * shortfall**2, _MOST_GROWTH)
             else:
                 patience, growth = min(patience, max(EXTENSION * count, _LONG_ENOUGH)), 2

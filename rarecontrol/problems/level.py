@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot, matvec
+from rarecontrol.support.modules import shallow_copy
 
 # The distance to a set that the noise does not lead to.
 FAR = 1e100
@@ -26,6 +28,8 @@ _REMEDY = "Write a function that passes through 0 at the edge: x[..., 0] - 2.5 f
 class Level(UserFunction):
     """The function h(x) of a set {h ≥ 0}, or h(t, x) of one that moves."""
 
+    offset = 0.0
+
     def __init__(self, name: str, function: Callable[..., Tensor], sde: SDE) -> None:
         super().__init__(name, function, sde.x0, (), takes_time(function), sde.unit)
         with torch.no_grad():
@@ -34,6 +38,16 @@ class Level(UserFunction):
                     f"{name} is zero on a whole region and negative nowhere, as a comparison or a "
                     f"relu is. The set is where it is ≥ 0, so that would be everywhere. {_REMEDY}"
                 )
+
+    def forward(self, t: Tensor | None, x: Tensor) -> Tensor:
+        height = super().forward(t, x)
+        return height - self.offset if self.offset else height
+
+    def raised(self, height: float) -> Self:
+        """That of the set {h ≥ height}."""
+        twin = shallow_copy(self)
+        twin.offset += height
+        return twin
 
     def _is_a_flag(self, x0: Tensor) -> bool:
         if not self.height(x0) >= 0:

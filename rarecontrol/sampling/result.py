@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
-from rarecontrol.errors import InputError
+from rarecontrol.support import checks
 from rarecontrol.support.modules import ByValue
 
 if TYPE_CHECKING:
@@ -220,8 +220,7 @@ def _exp(value: float) -> float:
 
 
 def _around(centre: float, stderr: float, confidence: float) -> tuple[float, float]:
-    if not 0 < confidence < 1:
-        raise InputError(f"confidence must lie between 0 and 1; received {confidence!r}.")
+    checks.confidence(confidence)
     if not math.isfinite(stderr):
         return -math.inf, math.inf
     width = NormalDist().inv_cdf(0.5 + confidence / 2) * stderr

@@ -1,0 +1,115 @@
+"""Controls for some points of a curve, which together draw paths for all of them."""
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from rarecontrol.controls.base import Control, Proposal
+from rarecontrol.controls.blend import Blend
+from rarecontrol.controls.lent import Lent
+from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.pushes import pushes
+from rarecontrol.errors import InstantonError
+from rarecontrol.explaining.feedback import with_feedback
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.schemes.base import Step
+from rarecontrol.problems.tallied import Tallied
+from rarecontrol.sampling.result import Result
+from rarecontrol.solving.choice import Choice
+from rarecontrol.solving.guards import defended
+from rarecontrol.support import ranks, seeds
+from rarecontrol.support.linear import ChosenScale, DiagonalScale
+
+RTOL = 0.05
+# Between two anchors log P falls by no more than this, so the paths of one often reach the next.
+_GAP = 5.0
+_BY_INSTANTONS = "g1", "mixture", "open_loop"
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """By the number of the point, a result for its chain."""
+
+    tallied: Tallied
+    results: dict[int, Result]
+
+    @classmethod
+    def find(cls, tallied: Tallied, known: dict[int, Result], seed: int, end: float) -> "Anchors":
+        anchors = cls(tallied, dict(known))
+        while wanted := anchors._wanted():
+            member, now = tallied.members[wanted[0]], time.monotonic()
+            chain = member.with_dt(member.dt)
+            seconds = max(ranks.agree(end - now) / (1 + len(wanted)), 1.0)
+            choice = Choice(chain, RTOL, seeds.derive(seed, wanted[0]), seconds, now, False)
+            anchors.results[wanted[0]] = choice.run()
+        return anchors
+
+    def around(self, point: int) -> list[Result]:
+        """The anchors whose verdicts hold for it."""
+        below = [j for j in self.results if j <= point]
+        above = [j for j in self.results if j >= point]
+        near = {*sorted(below)[-1:], *sorted(above)[:1]}
+        return [self.results[j] for j in sorted(near)]
+
+    def blend(self, seed: int, end: float) -> Blend:
+        """Plain paths and each anchor get equal shares."""
+        parts: list[Control] = [Plain(self.tallied)]
+        shares = [1.0]
+        for point, result in self.results.items():
+            control = _broad(result, seed, end)
+            whole = control if isinstance(control, Blend) else Blend([control], [1.0])
+            if not isinstance(control, Plain):
+                member = self.tallied.members[point]
+                parts += [_Until(part, self.tallied, member) for part in whole.parts]
+                shares += whole.log_shares.exp().tolist()
+        return Blend(parts, shares)
+
+    def _wanted(self) -> list[int]:
+        """Points that need an anchor, given those so far."""
+        count = len(self.tallied.members)
+        if not self.tallied.nests:
+            return [j for j in range(count) if j not in self.results]
+        # Beyond the likeliest point stand the plain paths, at P = 1.
+        logs = {j: result.log_value for j, result in self.results.items()}
+        logs[-1 if self.tallied.falls else count] = 0.0
+        wanted = [] if (rarest := (count - 1) * self.tallied.falls) in logs else [rarest]
+        for low, high in pairwise(sorted(logs)):
+            gap = min(abs(logs[high] - logs[low]), _GAP * count)
+            parts = count if math.isnan(gap) else math.ceil(gap / _GAP)
+            inner = {low + round((high - low) * j / parts) for j in range(1, parts)} - {low, high}
+            wanted += sorted(inner, key=lambda j: abs(2 * j - low - high))
+        return wanted
+
+
+def _broad(result: Result, seed: int, end: float) -> Control:
+    """Feedback ends paths just beyond its own edge. Pushes spread them over the levels around."""
+    own = result.control
+    assert own is not None
+    if result.method in _BY_INSTANTONS and own.problem.constraint is not None:
+        with suppress(InstantonError):
+            return pushes(own.problem)
+    better = with_feedback(result, seed, end) if result.method == "splitting" else None
+    return defended(better or own)
+
+
+class _Until(Lent):
+    """It lets go of paths once its member's event is decided."""
+
+    def __init__(self, control: Control, tallied: Tallied, member: Problem) -> None:
+        super().__init__(control, tallied)
+        self.__dict__.update(tallied=tallied, member=member)
+
+    def proposal(self, step: Step) -> Proposal:
+        shift, scale, *_ = super().proposal(step)
+        acts: Tensor | None = self.tallied.is_open(self.member, step)
+        if acts is not None and shift is not None:
+            shift = torch.where(acts[..., None], shift, 0.0)
+        if acts is not None and scale is not None:
+            unit = DiagonalScale(step.x.new_zeros(self.problem.drives))
+            scale = ChosenScale(acts.long(), (unit, scale))
+        return Proposal(shift, scale)

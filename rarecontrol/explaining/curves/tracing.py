@@ -1,0 +1,144 @@
+"""The entry point: one run that reaches every point of a curve, judged point by point."""
+
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from rarecontrol.errors import RareControlWarning
+from rarecontrol.explaining.contrasts import (
+    CHAIN_SHARE,
+    STEP_SHARE,
+    Contrasts,
+    Halvings,
+    Reading,
+    to_the_limit,
+)
+from rarecontrol.explaining.curves import axes
+from rarecontrol.explaining.curves.anchors import RTOL, Anchors
+from rarecontrol.explaining.curves.curve import Curve
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.tallied import Tallied, tallying
+from rarecontrol.solving.solve import answer
+from rarecontrol.support import checks, ranks, seeds
+from rarecontrol.support.calculus import entry_point
+
+# Of the budget, the shares by which the first answer, the anchors and the one run should end.
+_FIRST, _ANCHORED, _DRAWN = 0.2, 0.5, 0.8
+# The run does not wait for a point whose weights vary more than this, once it has so many paths.
+_HOPELESS, _FAIR_TRIAL = 30.0, 2**15
+# The run and an anchor disagree beyond this many standard errors.
+_SIGMAS = 4.0
+_DISAGREES = "A separate run for one point gave another value, so one of the two misses paths."
+
+
+@entry_point
+def curve(
+    problem: Problem,
+    against: str = "level",
+    at: Any = None,
+    seed: int = 0,
+    *,
+    rtol: float = 0.02,
+    seconds: float = 840.0,
+) -> Curve:
+    """A probability `against` its "level" or its "horizon", each point to a relative `rtol`.
+
+    Args:
+        at: values c, for the sets {level ≥ c}, so that 0 is the problem itself; or times up to T.
+            By default, from the typical to the problem's own level, or from T/4 to T.
+    """
+    check_shared(problem)
+    kind, seed = tallying(problem, against), checks.count("seed", seed, least=0)
+    rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
+    started = time.monotonic()
+    anchors = _anchored(kind, problem, at, seed, started, seconds)
+    tallied = anchors.tallied
+    (logs, stderr), reasons = _one_run(anchors, rtol, seed, started + _DRAWN * seconds)
+
+    # What the shared paths cannot vouch for may yet yield to a run of its own, as by splitting.
+    weak = [j for j, doubts in enumerate(reasons) if doubts or stderr[j] > max(2 * rtol, RTOL)]
+    alone = 0
+    for done, j in enumerate(weak):
+        left = ranks.agree(started + seconds - time.monotonic())
+        if left <= 0:
+            break
+        member = tallied.members[j]
+        member = member.with_dt(None, problem.scheme) if problem.continuous else member
+        own = answer(member, rtol, seeds.derive(seed, "alone", j), left / min(len(weak) - done, 2))
+        if own.reliable and (reasons[j] or own.log_stderr < stderr[j]):
+            logs[j], stderr[j], reasons[j], alone = own.log_value, own.log_stderr, [], alone + 1
+
+    distinct = tuple(dict.fromkeys(doubts[0] for doubts in reasons if doubts))
+    if distinct:
+        count = sum(map(bool, reasons))
+        message = f"{count} of the curve's {len(reasons)} points are not reliable. {distinct[0]}"
+        warnings.warn(message, RareControlWarning, stacklevel=3)
+    return Curve(
+        against=against,
+        at=np.array(tallied.points),
+        log_values=np.nan_to_num(logs, nan=-math.inf, neginf=-math.inf).clip(max=0),
+        log_stderr=stderr,
+        reliable=np.array([not doubts for doubts in reasons]),
+        reasons=distinct[:3],
+        notes=(f"{alone} of the points needed a run of their own.",) * bool(alone),
+        dt=tallied.dt,
+        scheme=str(tallied.scheme),
+        continuous=problem.continuous,
+    )
+
+
+def _anchored(
+    kind: type[Tallied], problem: Problem, at: Any, seed: int, started: float, seconds: float
+) -> Anchors:
+    """An answer at the problem's far end settles the grid and the burn-in."""
+    if kind.falls:
+        points = axes.levels(problem, at)
+        first = answer(kind.at(problem, points[-1]), RTOL, seed, _FIRST * seconds)
+        assert first.control is not None
+        tallied, known = kind(first.control.problem, points), {len(points) - 1: first}
+    else:
+        axes.horizons(problem, at)  # to refuse bad ones at once
+        if problem.continuous or problem.sde.burn_in:
+            first = answer(problem, RTOL, seed, _FIRST * seconds)
+            assert first.control is not None
+            problem = first.control.problem
+        grid, points = axes.horizons(problem, at)
+        tallied, known = kind(kind.at(grid, points[-1]), points), {}
+    return Anchors.find(tallied, known, seed, started + _ANCHORED * seconds)
+
+
+def _one_run(
+    anchors: Anchors, rtol: float, seed: int, end: float
+) -> tuple[Reading, list[list[str]]]:
+    """And what speaks against each point."""
+    tallied, seed = anchors.tallied, seeds.derive(seed, "curve")
+    control, each = anchors.blend(seed, end), np.eye(len(tallied.points))
+    chain = Halvings(control)
+    run = Contrasts(control, [chain[0]], each, seed)
+
+    def tolerances(found: Reading) -> np.ndarray:
+        count = run.sums.count
+        hopeless = (found.stderr > _HOPELESS / math.sqrt(count)) & (count >= _FAIR_TRIAL)
+        return np.where(hopeless, math.inf, rtol)
+
+    share, until = (CHAIN_SHARE, (time.monotonic() + end) / 2) if tallied.continuous else (1, end)
+    found = run.refine(lambda so_far: share * tolerances(so_far), until)
+    reasons = run.doubts()
+    for j, doubts in enumerate(reasons):
+        doubts += [reason for result in anchors.around(j) for reason in result.reasons[-1:]]
+    if tallied.continuous:
+        wanted = np.where(list(map(bool, reasons)), math.inf, STEP_SHARE * tolerances(found))
+        limit = found.plus(to_the_limit(control, [chain], each, wanted, seed, end))
+    else:
+        limit = found
+    for j, result in anchors.results.items():
+        ours = limit if result.continuous else found
+        bar = _SIGMAS * math.hypot(ours.stderr[j], result.log_stderr)
+        if result.reliable and abs(ours.value[j] - result.log_value) > bar:
+            for other, doubts in enumerate(reasons):
+                doubts += [_DISAGREES] * any(near is result for near in anchors.around(other))
+    return limit, reasons
