@@ -29,9 +29,14 @@ train:
   learning_rate: 0.01
   shared: true          # one network for all eps, or one for each
 
-solve:                  # for methods=[solve]
+solve:                  # for methods=[solve], and for slopes
   rtol: 0.01
   seconds: 840
+
+ensemble: null          # conditioned paths to save and draw; null is up to 1000 if there are figures
+coordinates: []         # those that figures show, as in [0, 3]
+sensitivity: []         # keys of the problem, for the slope of log A in each
+curves: []              # level, horizon or both, for a probability against each
 
 sva:
   paths: 1000           # 0 skips the residual and the supersolution check

@@ -3,7 +3,7 @@
 import sys
 import time
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -12,6 +12,7 @@ from hydra.utils import instantiate
 import rarecontrol as rc
 from rarecontrol.app import board, figures, summary, table
 from rarecontrol.app.diagnostics import diagnose, estimate_fields
+from rarecontrol.app.explanations import Explanations
 from rarecontrol.app.folder import Row, RunFolder, row_name, strict
 from rarecontrol.app.plan import Plan
 from rarecontrol.controls.base import Control
@@ -33,10 +34,11 @@ class Comparison:
         self.plan, self.config, self.folder = plan, plan.config, folder
         self.results = folder.results
         self.failed_trainings: dict[str, RareControlError] = {}
+        self.explanations = Explanations(plan, folder)
 
     def run(self) -> None:
         results = self.results
-        if results["status"] == "finished":
+        if results["status"] == "finished" and not self.explanations.are_owed():
             self._say(f"{self.folder.path} already holds this run's results; nothing is redone.")
         else:
             self._say(f"{self.config['problem']['name']}: writing to {self.folder.path}")
@@ -46,11 +48,13 @@ class Comparison:
                 for method in results["settings"]["methods"]:
                     self._add_row(eps, method)
                 self._add_time_step(eps)
+                self.explanations.add(eps, self._say)
             results["orders"] = strict(
                 summary.fit_orders(results["rows"], self.config["sva"]["order"])
             )
             if self.folder.writes and self.config["figures"]:
-                board.log_figures(self.folder.path, figures.draw_all(self.plan, self.folder))
+                drawn = figures.draw_all(self.plan, self.folder)
+                board.log_figures(self.folder.path, drawn + self.explanations.figures)
             results["status"] = "failed" if results["failures"] else "finished"
             self.folder.save()
         if self.folder.writes:
@@ -153,6 +157,9 @@ class Comparison:
                 compile=config["compile"],
                 noise=config["noise"],
             )
+        self.explanations.offer(
+            method, result if result.method else replace(result, control=control)
+        )
         plain_splitting = result.method == "splitting" and control.kind == "plain"
         if config["controls"].get(method, "needs a search") is not None and not plain_splitting:
             setup += self.results["instanton_seconds"]

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,29 +91,34 @@ def diagnose(
             worst = rc.adversary(problem, control)
             row["adversary_log_rho"] = min(worst.log_rho, 1e300)
             row["adversary_log_probability"] = max(worst.log_probability, -1e300)
-            arrays["adversary"] = _view(worst.path)
+            arrays["adversary"] = _view(worst.path, config["coordinates"])
     true_log_rho = row.get("exact_log_rho", row.get("adversary_log_rho"))
     if true_log_rho is not None and row["R"] < np.inf:
         row["hidden_variance"] = bool(true_log_rho > row["R"] / problem.eps + 1)
     if config["figures"]:
-        arrays |= _sample_paths(control, seed, steps)
+        arrays |= _sample_paths(control, seed, steps, config["coordinates"])
     return {name: tensor.cpu().numpy() for name, tensor in arrays.items()}
 
 
-def _view(states: torch.Tensor) -> torch.Tensor:
-    """What plots show of a state: itself up to two dimensions, and else its mean coordinate."""
+def _view(states: torch.Tensor, coordinates: list[int]) -> torch.Tensor:
+    """What plots show of a state. By default itself, or beyond two dimensions its mean."""
+    if coordinates:
+        return torch.stack([states[..., j] for j in coordinates[:2]], -1)
     return states if states.shape[-1] <= 2 else states.mean(-1, keepdim=True)
 
 
-def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, torch.Tensor]:
+def _sample_paths(
+    control: Control, seed: int, mean_steps: float, coordinates: list[int]
+) -> dict[str, torch.Tensor]:
     limit = min(control.problem.steps, int(3 * mean_steps) + 1, _LONGEST_WATCH)
     problem = control.problem.with_step_limit(limit)
     stride = max(1, problem.steps // _PLOTTED_TIMES)
     frames: list[torch.Tensor] = []
+    view = partial(_view, coordinates=coordinates)
 
     def read(move: Transition) -> tuple[torch.Tensor, ...]:
-        x = _view(problem.position(move.step.k + 1, move.after[0]))
-        return _view(move.before[0]), torch.where(problem.alive(move.after)[:, None], x, torch.nan)
+        x = view(problem.position(move.step.k + 1, move.after[0]))
+        return view(move.before[0]), torch.where(problem.alive(move.after)[:, None], x, torch.nan)
 
     def keep(stretch: Stretch) -> None:
         befores, afters = stretch.readings
@@ -127,7 +133,7 @@ def _sample_paths(control: Control, seed: int, mean_steps: float) -> dict[str, t
     arrays = {"paths": torch.stack(frames).float(), "path_times": times}
     if search_is_cheap(problem):
         with _optional("instanton", {"notes": []}):
-            arrays["instantons"] = _view(
+            arrays["instantons"] = view(
                 torch.stack(
                     [
                         problem.positions(path.states)

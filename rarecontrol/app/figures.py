@@ -16,7 +16,6 @@ from rarecontrol.app.plotting import colour
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.search import instantons
 from rarecontrol.support.canvas import canvas, literal, png
-from rarecontrol.support.files import write_atomically
 
 Arrays = dict[str, np.ndarray]
 
@@ -25,15 +24,14 @@ def draw_all(plan: Plan, folder: RunFolder) -> list[Path]:
     results, name, files = folder.results, plan.config["problem"]["name"], []
 
     def keep(stem: str, figure: Figure) -> None:
-        files.append(folder.path / "figures" / f"{stem}.png")
-        write_atomically(files[-1], png(figure))
+        files.append(folder.save_figure(stem, png(figure)))
 
     for eps in plan.config["eps"]:
         rows = [row for row in results["rows"] if row["eps"] == eps]
         samples = {row["method"]: folder.load_arrays(row_name(row["method"], eps)) for row in rows}
         title = f"{name}, ε = {eps:g}"
         if any("paths" in arrays for arrays in samples.values()):
-            keep(row_name("paths", eps), _paths(title, rows, samples, plan.problem.sde.dimension))
+            keep(row_name("paths", eps), _paths(title, rows, samples, _axes(plan)))
         if any(len(arrays.get("q", ())) for arrays in samples.values()):
             keep(row_name("residual", eps), _residuals(title, samples))
     if len({row["eps"] for row in results["rows"]}) > 1:
@@ -44,8 +42,15 @@ def draw_all(plan: Plan, folder: RunFolder) -> list[Path]:
     return files
 
 
-def _paths(title: str, rows: list[Row], samples: dict[str, Arrays], dimension: int) -> Figure:
-    rows = [row for row in rows if "paths" in samples[row["method"]]]
+def _axes(plan: Plan) -> list[str]:
+    """The names of what the diagnostics keep of a state."""
+    d = plan.problem.sde.dimension
+    shown = plan.config["coordinates"][:2] or range(d if d <= 2 else 0)
+    return [f"x[{j}]" if d > 1 else "x" for j in shown] or ["mean of the coordinates"]
+
+
+def _paths(title: str, rows: list[Row], samples: dict[str, Arrays], names: list[str]) -> Figure:
+    rows, dimension = [row for row in rows if "paths" in samples[row["method"]]], len(names)
     figure = canvas(max(3.6 * len(rows), 6), 4, title)
     panels = figure.subplots(1, len(rows), sharex=True, sharey=True, squeeze=False)[0]
 
@@ -81,10 +86,10 @@ def _paths(title: str, rows: list[Row], samples: dict[str, Arrays], dimension: i
             axes.plot(*points(path, times).T, style, lw=1.6, label=None if repeated else label)
         axes.autoscale()
         axes.set_title(literal(row["method"]) + ("" if row["reliable"] else " (not reliable)"))
-        axes.set_xlabel("x₁" if dimension == 2 else "t")
+        axes.set_xlabel(names[0] if dimension == 2 else "t")
         if lines:
             axes.legend(fontsize=8, loc="upper left")
-    panels[0].set_ylabel({1: "x", 2: "x₂"}.get(dimension, "mean of the coordinates"))
+    panels[0].set_ylabel(names[-1])
     if dimension != 2:
         # A remote adversary must not shrink the sampled paths to a line.
         span, (low, high) = limits[1, 1] - limits[1, 0], panels[0].get_ylim()

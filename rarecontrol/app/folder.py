@@ -119,7 +119,8 @@ class RunFolder:
             # A folder from before the optional methods goes on without them.
             required = [method for method in ours["methods"] if method not in self.plan.optional]
             ours = ours | {"methods": required} if theirs.get("methods") == required else ours
-            changed = [key for key in theirs if ours.get(key) != theirs[key]]
+            stored = {"coordinates": []} | theirs  # what its samples hold, if it does not say
+            changed = [key for key in stored if ours.get(key) != stored[key]]
             if changed or not theirs:
                 raise StorageError(
                     f"{self.path} already holds results with other settings "
@@ -143,6 +144,11 @@ class RunFolder:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, format=RESULTS_FORMAT, **arrays)
         write_atomically(self.path / "samples" / f"{name}.npz", buffer.getvalue())
+
+    def save_figure(self, name: str, image: bytes) -> Path:
+        path = self.path / "figures" / f"{name}.png"
+        write_atomically(path, image)
+        return path
 
     def load_arrays(self, name: str) -> dict[str, np.ndarray]:
         path = self.path / "samples" / f"{name}.npz"

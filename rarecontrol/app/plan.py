@@ -13,6 +13,7 @@ from rarecontrol.errors import InputError, summarize
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.named import named_problem
+from rarecontrol.problems.tallied import tallying
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.noise import PRECISIONS
 from rarecontrol.support import checks
@@ -21,6 +22,8 @@ from rarecontrol.training.settings import Settings
 
 # Where and how fast a run goes. Changing these does not make it another run.
 _PLACEMENT = ("out", "device", "processes", "threads", "compile", "figures", "problem_file")
+# These add to a run, and may be asked of one that has finished.
+_ADDITIONS = ("ensemble", "sensitivity", "curves")
 _EXIT_METHODS = ("g1", "g2", "mixture", "splitting")
 
 
@@ -58,13 +61,7 @@ class Plan:
 
     @classmethod
     def of(cls, config: dict[str, Any], device: torch.device) -> "Plan":
-        settings = dict(config["problem"])
-        name, file = settings.pop("name"), settings.pop("file", None)
-        function = None if file is None else str(settings.pop("function", "build"))
-        if function is None:
-            problem = named_problem(name, **settings)
-        else:
-            problem = build_from_file(file, function, settings)
+        problem = _built(config["problem"])
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
         extras = _EXIT_METHODS if problem.is_probability and config["methods"] is None else ()
         between = ("g1", "g2") if has_instantons(problem) else extras
@@ -89,6 +86,7 @@ class Plan:
                 for key in ("rtol", "seconds")
             },
         }
+        filled |= _explanations(config, problem)
         for key in ("adversary", "time_step_error", "figures", "compile"):
             if config[key] not in (True, False, None):
                 raise InputError(f"{key} must be true or false; received {config[key]!r}.")
@@ -100,8 +98,8 @@ class Plan:
         del training["shared"]
         Settings(loss=config["loss"], seed=config["seed"], eps=eps, **training)
         rebuilt = {}
-        for level in set(eps) - {problem.eps} if function else ():
-            other = build_from_file(file, str(function), settings, level)
+        for level in set(eps) - {problem.eps} if "file" in config["problem"] else ():
+            other = _built(config["problem"], level)
             if other.eps == level and other.identity(None) != problem.identity(None):
                 rebuilt[level] = other.to(device)
         # Without a dt, the smallest ε picks one grid for all rows, so that they compare.
@@ -120,17 +118,52 @@ class Plan:
     def at(self, eps: float) -> Problem:
         return self.rebuilt.get(eps) or self.problem.with_eps(eps)
 
+    def varied(self, changes: dict[str, float]) -> Problem:
+        """With other values for `eps` and for some of the problem's keys."""
+        keys = {key: value for key, value in changes.items() if key != "eps"}
+        problem = _built(self.config["problem"] | keys, changes["eps"])
+        return problem.with_eps(changes["eps"]).to(self.problem.device)
+
     def identity(self) -> dict[str, Any]:
         """What must be equal for a folder's results to belong to this plan."""
         problems = [self.problem, *(self.rebuilt[eps] for eps in sorted(self.rebuilt))]
         values = ",".join(f"{v:.6g}" for own in problems for v in own.fingerprint().tolist())
         problem = {key: value for key, value in self.config["problem"].items() if key != "file"}
-        kept = {key: value for key, value in self.config.items() if key not in _PLACEMENT}
+        kept = {
+            key: value for key, value in self.config.items() if key not in _PLACEMENT + _ADDITIONS
+        }
         kept |= {"problem": problem, "functions": hashlib.sha256(values.encode()).hexdigest()[:16]}
         # A named problem's code may be rewritten in a later release, and its folders must resume.
         if "file" in self.config["problem"]:
             kept["functions_traced"] = [own.digest(rounded=True) for own in problems]
         return kept
+
+
+def _built(keys: dict[str, Any], eps: float | None = None) -> Problem:
+    """A user's own function is given `eps` if it takes one."""
+    settings = dict(keys)
+    name, file = settings.pop("name"), settings.pop("file", None)
+    if file is None:
+        return named_problem(name, **settings)
+    return build_from_file(file, str(settings.pop("function", "build")), settings, eps)
+
+
+def _explanations(config: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    def listed(key: str) -> list[Any]:
+        return _listed(key, None if config[key] == [] else config[key], [])
+
+    keys = [key for key in config["problem"] if key not in ("name", "file", "function", "scheme")]
+    for key in listed("sensitivity"):
+        if checks.choice("key of the problem", key, dict.fromkeys([*keys, "eps"])) != "eps":
+            checks.number(f"problem.{key}, for its slope,", config["problem"][key])
+    for against in listed("curves"):
+        tallying(problem, against)
+    count = config["ensemble"]
+    return {
+        "ensemble": None if count is None else checks.count("ensemble", count, least=0),
+        "coordinates": [checks.index(j, problem.sde.dimension) for j in listed("coordinates")],
+        **{key: list(dict.fromkeys(listed(key))) for key in ("sensitivity", "curves")},
+    }
 
 
 def usable_device(name: str, local_rank: int) -> torch.device:

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from rarecontrol.app.folder import Row
+from rarecontrol.explaining.paths.routes import Route
 from rarecontrol.sampling.result import TimeStepError
 
 Column = tuple[str, Callable[[Row], str]]
@@ -78,6 +79,8 @@ def show(results: dict[str, Any], in_Z: bool) -> None:
         ("δ", field("delta")),
     ])  # fmt: skip
     for line in _remarks(results, rows, in_Z):
+        console.print(line)
+    for line in _explanations(results):
         console.print(line)
 
 
@@ -164,4 +167,23 @@ def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
             )
         if said:
             lines.append(f"- {row['method']} at eps = {row['eps']:g}: {' '.join(said)}")
+    return lines
+
+
+def _explanations(results: dict[str, Any]) -> list[str]:
+    def line(entry: Row, text: str) -> str:
+        verdict = ["NOT RELIABLE.", *entry["reasons"]] if entry["reasons"] else []
+        return " ".join([f"At eps = {entry['eps']:g}, {text}.", *verdict, *entry["notes"]])
+
+    lines = []
+    for entry in results.get("ensembles", []):
+        routes = [str(Route(**route)) for route in entry["routes"]]
+        taken = f"{len(routes)} routes ({'; '.join(routes)})" if routes[1:] else "one route"
+        lines.append(line(entry, f"the conditioned paths take {taken}"))
+    for entry in results.get("slopes", []):
+        slope = f"{number(entry['slope'], 4)} ± {number(entry['stderr'], 2)} (one standard error)"
+        lines.append(line(entry, f"the slope of log A in {entry['key']} is {slope}"))
+    for entry in results.get("curves", []):
+        count = len(entry["at"])
+        lines.append(line(entry, f"the curve against the {entry['against']} has {count} points"))
     return lines

@@ -45,6 +45,14 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(result)
 
 
+def index(value: Any, dimension: int) -> int:
+    """Of a coordinate, which may count from the end."""
+    result = count("A coordinate", value, least=-dimension)
+    if result >= dimension:
+        raise InputError(f"There is no coordinate {result}. Give one from 0 to {dimension - 1}.")
+    return result % dimension
+
+
 def choice(kind: str, value: Any, options: Iterable[str]) -> str:
     names = list(options)
     if value in names:

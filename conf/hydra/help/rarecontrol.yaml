@@ -9,6 +9,7 @@ template: |
     rarecontrol problem=double_well 'eps=[0.1,0.01]' 'methods=[g2,neural]' out=runs/well
     rarecontrol problem=tail_2d 'methods=[solve]' solve.rtol=0.01     one trusted number
     rarecontrol problem=my_problem.yaml           your own SDE
+    rarecontrol problem=ou_exit 'methods=[solve]' 'sensitivity=[eps,T]' 'curves=[level]'
     rarecontrol experiment=table3 size=quick      a paper's table and figures
     rarecontrol -m loss=hjb,log_variance seed=0,1,2 out=runs/sweep    a sweep
     rarecontrol report runs/sweep                 HTML, CSV and Markdown from run folders

@@ -30,7 +30,7 @@ _RTOL = 0.02
 # Routes are found and measured among this many more effective paths than are returned.
 _MORE_PATHS = 3000
 # Steps are left out beyond so many numbers, but not below so many times.
-_MOST_NUMBERS, _FEWEST_TIMES = 2**24, 256
+_MOST_NUMBERS, FEWEST_TIMES = 2**24, 256
 # A value needs fewer steps than a picture does.
 _SMOOTH_STEPS = 100
 _ANSWER_SHARE = 0.75
@@ -53,18 +53,25 @@ def paths(
     check_shared(problem)
     count, seed = checks.count("count", count), checks.count("seed", seed, least=0)
     seconds, started = checks.positive("seconds", seconds), time.monotonic()
-    size = 8 * problem.sde.dimension * count * min(_FEWEST_TIMES, problem.steps or _FEWEST_TIMES)
+    size = 8 * problem.sde.dimension * count * min(FEWEST_TIMES, problem.steps or FEWEST_TIMES)
     fits_in_memory(f"Keeping {count:,} paths", 5 * size, "Ask for fewer.", problem.device)
     result = answer(_smooth(problem), _RTOL, seed, _ANSWER_SHARE * seconds)
     return ensemble_of(problem, result, count, seed, seconds - (time.monotonic() - started))
 
 
 @entry_point
-def ensemble_of(posed: Problem, result: Result, count: int, seed: int, seconds: float) -> Ensemble:
+def ensemble_of(
+    posed: Problem,
+    result: Result,
+    count: int,
+    seed: int,
+    seconds: float,
+    numbers: int = _MOST_NUMBERS,
+) -> Ensemble:
     """By the method and the control of this result, and under its verdict."""
     assert result.control is not None
     problem, seed = result.control.problem, seeds.derive(seed, "paths")
-    kept = kept_steps(problem, max(_MOST_NUMBERS // (count * problem.sde.dimension), _FEWEST_TIMES))
+    kept = kept_steps(problem, max(numbers // (count * problem.sde.dimension), FEWEST_TIMES))
     wanted = count + max(count, _MORE_PATHS)
     parts, families = [], Weights()
     if math.isfinite(result.log_value):

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from rarecontrol.errors import InputError, RareControlError
+from rarecontrol.errors import RareControlError
 from rarecontrol.explaining.paths.ensemble import Ensemble
 from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.instanton.free_time.minimum import minimum_action
@@ -88,12 +88,8 @@ def _view(problem: Problem, coordinate: Any) -> _View:
         function = UserFunction("coordinate", coordinate, x0, (), False, problem.sde.unit)
         name = getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "f(x)")
         return _View(literal(name), lambda x: function(None, x))
-    index = checks.count("A coordinate", coordinate, least=-d)
-    if index >= d:
-        raise InputError(
-            f"There is no coordinate {index}. Give an index from 0 to {d - 1}, or a function of x."
-        )
-    return _View(f"x[{index % d}]" if d > 1 else "x", lambda x: x[..., index])
+    index = checks.index(coordinate, d)
+    return _View(f"x[{index}]" if d > 1 else "x", lambda x: x[..., index])
 
 
 def _most_moved(ensemble: Ensemble, problem: Problem) -> list[int]:

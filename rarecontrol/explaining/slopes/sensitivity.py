@@ -86,25 +86,11 @@ def sensitivity(
     seed, problem = checks.count("seed", seed, least=0), build(**values)
     check_shared(problem)
     result = answer(problem, _RTOL, seed, _ANSWER_SHARE * seconds)
-    left = seconds - (time.monotonic() - started)
-    return slopes_of(build, values, result, rtol, seed, left)
-
-
-@entry_point
-def slopes_of(
-    build: Callable[..., Problem],
-    values: Mapping[str, float],
-    result: Result,
-    rtol: float,
-    seed: int,
-    seconds: float,
-) -> dict[str, Slope]:
-    """By the estimator of this result for `build(**values)`, and under its verdict."""
     assert result.control is not None
     if result.cancels or not math.isfinite(result.log_value):
         reasons = result.reasons or (_CANCELS,)
         return _warned({n: Slope(v, math.nan, math.inf, False, reasons) for n, v in values.items()})
-    end, goal = time.monotonic() + seconds, Goal(rtol, len(values))
+    end, goal = started + seconds, Goal(rtol, len(values))
     variants = Variants(build, values, result.control.problem, _visited(result.control))
     differences, change = _method(result, variants, goal, seeds.derive(seed, "slopes"), end)
     steps, slopes = {name: variants.step(name, change) for name in values}, {}
@@ -126,7 +112,7 @@ def slopes_of(
 def _warned(slopes: dict[str, Slope]) -> dict[str, Slope]:
     if doubtful := [name for name, slope in slopes.items() if not slope.reliable]:
         message = f"The slope in {', '.join(doubtful)} is not reliable."
-        warnings.warn(f"{message} {slopes[doubtful[0]].reasons[0]}", RareControlWarning, 7)
+        warnings.warn(f"{message} {slopes[doubtful[0]].reasons[0]}", RareControlWarning, 4)
     return slopes
 
 
