@@ -15,7 +15,7 @@ from rarecontrol.controls.lent import Lent
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.pushes import pushes
 from rarecontrol.errors import InstantonError
-from rarecontrol.explaining.feedback import with_feedback
+from rarecontrol.explaining.lender import control_to_lend
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.tallied import Tallied
@@ -93,7 +93,7 @@ def _broad(result: Result, seed: int, end: float) -> Control:
     if result.method in _BY_INSTANTONS and own.problem.constraint is not None:
         with suppress(InstantonError):
             return pushes(own.problem)
-    better = with_feedback(result, seed, end) if result.method == "splitting" else None
+    better = control_to_lend(result, seed, end) if result.method == "splitting" else None
     return defended(better or own)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from rarecontrol.controls.base import Control
 from rarecontrol.errors import InputError, RareControlWarning
-from rarecontrol.explaining.feedback import with_feedback
+from rarecontrol.explaining.lender import control_to_lend
 from rarecontrol.explaining.slopes.differences import SWING, Apart, Estimator, Goal, Shared
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.arguments import check_shared
@@ -146,7 +146,7 @@ def _method(
     result: Result, variants: Variants, goal: Goal, seed: int, end: float
 ) -> tuple[Shared | Apart, float]:
     """And the share by which its steps should change the problem's functions."""
-    control = None if result.method == "wells" else with_feedback(result, seed, end)
+    control = None if result.method == "wells" else control_to_lend(result, seed, end)
     if control is None:
         return Apart(_estimator(result), result, variants, goal, seed), _CHANGE_APART
     paths = goal.parameters * paths_for(result.rel_error, goal.rtol)
