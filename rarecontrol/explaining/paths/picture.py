@@ -24,8 +24,9 @@ from rarecontrol.support import checks
 from rarecontrol.support.canvas import canvas, literal
 
 _BAND, _DRAWN_PATHS, _TIMES, _MOST_INSTANTONS = 0.9, 60, 300, 4
-# The time before the end that is shown holds this share of the paths whole.
-_SHOWN_WHOLE = 0.75
+# The time before the end that is shown holds this share of each route's paths whole.
+_SHOWN_WHOLE = 0.6
+_KNOTS, _MATCHED_PATHS, _MATCHINGS = 60, 200, 12
 # Instantons that are this much rarer than the best, in logs, are left out.
 _NEGLIGIBLE = 10.0
 
@@ -66,7 +67,8 @@ def picture(
             axes.plot(clock, mean[:, j], color=colour, lw=2, label=None if j else literal(label))
         if board is not None:
             _sample(board, whole[:, rows], shares, route.share, colour)
-            board.plot(*mean[:, :2].T, color=colour, lw=2.5, zorder=3)
+            spine = _spine(whole[:, rows, :2], shares) if stops else mean[:, :2]
+            board.plot(*spine.T, color=colour, lw=2.5, zorder=3)
     for number, (t, path) in enumerate(curves):
         points, t = seen(path), (t - t[-1] if stops else t).cpu().numpy()
         for j, axes in enumerate(panels):
@@ -100,9 +102,37 @@ def _most_moved(ensemble: Ensemble, problem: Problem) -> list[int]:
 def _aligned(ensemble: Ensemble) -> tuple[Tensor, Tensor]:
     """Times before the end, and the states then. A path that has not begun is at its start."""
     lengths = ensemble.lengths
-    before = torch.linspace(-float(lengths.quantile(_SHOWN_WHOLE)), 0, _TIMES).to(lengths)
+    routes = (lengths[ensemble.route == number] for number in ensemble.route.unique())
+    longest = max(float(own.quantile(_SHOWN_WHOLE)) for own in routes)
+    before = torch.linspace(-longest, 0, _TIMES).to(lengths)
     frames = torch.searchsorted(ensemble.times, before[:, None] + lengths - ensemble.dt / 2)
     return before, ensemble.states[frames, torch.arange(len(lengths), device=frames.device)]
+
+
+def _spine(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """A mean curve for paths (times, paths, 2) that each keep their own pace, so that a mean at
+    equal times would cut corners. Each is matched to the curve in order, and they are averaged."""
+    rows = shares.cumsum().searchsorted((np.arange(_MATCHED_PATHS) + 0.5) / _MATCHED_PATHS)
+    unit = values.std((0, 1)) + 1e-300
+    lines = np.stack([_evenly(values[:, row] / unit, 4 * _KNOTS) for row in rows], 1)
+    spine, paths = _evenly(lines.mean(1), _KNOTS), np.arange(len(rows))
+    for _ in range(_MATCHINGS):
+        # The least cost of taking each knot, in order, to a point of each line.
+        costs = np.square(lines[None] - spine[:, None, None]).sum(-1)
+        for knot in range(1, _KNOTS):
+            costs[knot] += np.minimum.accumulate(costs[knot - 1])
+        place = np.full(len(rows), len(lines) - 1)
+        for knot in range(_KNOTS - 2, 0, -1):
+            place = np.where(np.arange(len(lines))[:, None] <= place, costs[knot], np.inf).argmin(0)
+            spine[knot] = lines[place, paths].mean(0)
+        spine = _evenly(spine, _KNOTS)
+    return spine * unit
+
+
+def _evenly(line: np.ndarray, count: int) -> np.ndarray:
+    """So many points along it, at equal lengths."""
+    length = np.r_[0, np.linalg.norm(np.diff(line, axis=0), axis=1).cumsum()]
+    return np.stack([np.interp(np.linspace(0, length[-1], count), length, c) for c in line.T], 1)
 
 
 def _band(values: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:

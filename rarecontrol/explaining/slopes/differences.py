@@ -15,6 +15,7 @@ from rarecontrol.explaining.contrasts import (
     STEP_SHARE,
     Contrasts,
     Halvings,
+    Reading,
     to_the_limit,
 )
 from rarecontrol.explaining.slopes.displaced import Displaced
@@ -26,7 +27,7 @@ from rarecontrol.support import ranks, seeds
 # log A should change by about this to each side. With less, few paths tell the sides apart. With
 # more, the control no longer suits them.
 SWING = 0.7
-_MOST_SWING, _MOST_BEND = 2 * SWING, 0.15
+_MOST_SWING = 2 * SWING
 _TUNING_PATHS, _MOST_RETUNINGS, _MOST_SHORTENING = 512, 4, 20
 # A parameter that moves log A by less than this, times the number of parameters, is measured as if
 # it did so. Among many, the weak ones would take all the time.
@@ -59,6 +60,10 @@ class Goal(NamedTuple):
 def _left_out(first: float, second: float) -> float:
     """By a first difference, if log A bends about as a power of the parameter does."""
     return second**2 / (4 * max(abs(first), second)) if second else 0.0
+
+
+def _beyond_noise(value: float, stderr: float) -> float:
+    return math.sqrt(max(value**2 - stderr**2, 0))
 
 
 class Shared:
@@ -100,18 +105,24 @@ class Shared:
             run = Contrasts(self.control, chains, np.array([_FIRST, _SECOND]), self.seed)
             try:
                 run.draw(_TUNING_PATHS)
-                first, second = run.read().least
+                excess, bend = self._excess(run.read())
             except BlowUpError:
                 if not tries:
                     raise
-                first = second = math.inf
-            excess = max(first / _MOST_SWING, math.sqrt(second / _MOST_BEND))
-            share = 1 / min(max(2 * excess, 1), _MOST_SHORTENING)
-            shorter = self.variants.shortened(name, step, share)
+                excess = bend = math.inf
+            shorter = self.variants.shortened(name, step, 1 / min(2 * excess, _MOST_SHORTENING))
             if excess <= 1 or not tries or shorter == step:
                 break
             step = shorter
-        return step, sides, float(second)
+        return step, sides, bend
+
+    def _excess(self, found: Reading) -> tuple[float, float]:
+        """The factor by which the step is too long, and the second difference."""
+        if not np.isfinite(found.value).all():
+            return math.inf, 0.0
+        first, bend = abs(found.value[0]), _beyond_noise(found.value[1], found.stderr[1])
+        bias = _left_out(first, found.least[1]) / (self.goal.tolerance(first) / 2)
+        return max(found.least[0] / _MOST_SWING, math.sqrt(bias), 0.5), bend
 
     def _side(self, name: str, offset: float) -> Control:
         problem, variants = self.variants.on_grid(name, offset), self.variants
@@ -155,7 +166,7 @@ class Apart:
             low, high = finer if all(run.reliable for run in finer) else (low, high)
         first = (high.log_value - low.log_value) / 2
         noise = math.hypot(low.log_stderr, high.log_stderr)
-        second = abs(high.log_value + low.log_value - 2 * self.centre.log_value)
-        bend = max(second - 2 * math.hypot(noise, 2 * self.centre.log_stderr), 0)
+        second = high.log_value + low.log_value - 2 * self.centre.log_value
+        bend = _beyond_noise(second, math.hypot(noise, 2 * self.centre.log_stderr))
         reasons = (*low.reasons, *high.reasons)
         return Difference(step, first, math.hypot(noise / 2, _left_out(first, bend)), reasons[:1])
