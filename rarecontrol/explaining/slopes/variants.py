@@ -15,10 +15,10 @@ from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.stability import Points
 
 _MOST_TRIES, _MOST_FACTOR, _NEAR, _STARTS = 8, 1e3, 1.3, 16
-# A parabola through both sides may miss the functions half way by this share of their change. That
-# leaves the difference within 0.3% of the slope.
-_BEND, _ROUNDING = 1e-3, 1e-7
-_SHRINKING, _MOST_SHRINKINGS = 2, 6
+# A parabola through both sides may miss the functions half way by this share of their change, at
+# the usual points. That leaves the difference within 0.3% of the slope.
+_BEND, _USUAL, _BEND_IN_PLACES, _ROUNDING = 1e-3, 0.9, 0.02, 1e-6
+_MOST_SHRINKINGS, _FOR_A_KINK, _RETREAT = 6, 2, 16
 # A second difference of this share leaves a second-order scheme within 0.3%. Its reach in time is
 # no whole number of half steps, in which a period could hide.
 _ROUGH, _ASKEW = 0.1, 1.24
@@ -105,25 +105,34 @@ class Variants:
         value = self.values[name]
         if self._counts_steps(name):
             return self.shortened(name, value, change)
-        step = first = change * (abs(value) or 1.0)
+        step = first = self._allowed(name, change * (abs(value) or 1.0))
         for _ in range(_MOST_TRIES):
-            step = self._allowed(name, step)
             found = float(self._change(name, step).max())
             if change / _NEAR <= found <= _NEAR * change:
                 break
-            step *= (
-                min(max(change / found, 1 / _MOST_FACTOR), _MOST_FACTOR) if found else _MOST_FACTOR
-            )
-        else:
-            step = step if found else first
-        step = self._allowed(name, step)
-        for _ in range(_MOST_SHRINKINGS):
-            low, half, high = (self._gaps(name, share * step) for share in (-1, 0.5, 1))
-            bend = _size([h - 3 * b / 8 + a / 8 for a, h, b in zip(low, half, high, strict=True)])
-            if bend.max() <= _BEND * self._change(name, step).max() + _ROUNDING * change:
+            factor = min(change / found, _MOST_FACTOR) if found else _MOST_FACTOR
+            wanted = self._allowed(name, factor * step)
+            while wanted > _NEAR * step and self._bends(name, wanted):
+                wanted = math.sqrt(wanted * step)
+            if factor > 1 and wanted <= _NEAR * step:
                 break
-            step /= _SHRINKING
+            step = wanted
+        step = step if found else first
+        for shrinkings in range(_MOST_SHRINKINGS):
+            if not self._bends(name, step, anywhere=shrinkings < _FOR_A_KINK):
+                break
+            step /= 2
         return step
+
+    def _bends(self, name: str, step: float, anywhere: bool = True) -> bool:
+        """Whether the functions are no parabola in the parameter. A kink or a jump is none at a
+        few points whatever the step, and yet log A is smooth."""
+        low, half, high = (self._gaps(name, share * step) for share in (-1, 0.5, 1))
+        misses = [(h - 3 * b / 8 + a / 8).abs() for a, h, b in zip(low, half, high, strict=True)]
+        usual = [miss.sort(0).values[: math.ceil(_USUAL * len(miss))] for miss in misses]
+        change = _size(high).max() + _ROUNDING
+        in_places = anywhere and _size(misses).max() > _BEND_IN_PLACES * change
+        return bool(in_places or _size(usual).max() > _BEND * change)
 
     def shortened(self, name: str, step: float, share: float) -> float:
         dt = self.grid.dt
@@ -147,7 +156,7 @@ class Variants:
                 failure = "its functions are not finite, or change their shape"
             except Exception as error:
                 failure = summarize(error)
-            step /= _SHRINKING**4 if tries else 1
+            step /= _RETREAT if tries else 1
         raise InputError(
             f"build fails at {name} = {self.values[name]:g} ± {step:.2g} ({failure}). A slope "
             "needs a parameter that can vary continuously to both sides of its value."
@@ -197,4 +206,4 @@ def _spread(values: Tensor) -> Tensor:
 
 def _size(gaps: list[Tensor]) -> Tensor:
     """Of each reading, in the coordinate where it is largest."""
-    return torch.stack([gap.square().mean(0).max().sqrt() for gap in gaps])
+    return torch.stack([gap.abs().mean(0).max() for gap in gaps])
