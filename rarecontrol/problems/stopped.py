@@ -15,6 +15,7 @@ from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.starts.stationary import bars
 from rarecontrol.problems.time_scale import time_to_touch
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.modules import shallow_copy
 
 MAX_STEPS = 1_000_000
 # Testing the boundaries multiplies the cost of a step by about this.
@@ -64,7 +65,7 @@ class StoppedProblem(Problem):
         self.extra_normals = len(self.levels)
         if sde.law is not None:
             self._centre_outside()
-        self.barring = [j for j, h in enumerate(self.levels) if sde.burn_in and bars(sde, h)]
+        self.barring = self._barring(sde)
         sde = self.sde
         for level in self.levels:
             height = float(level.height(sde.x0).detach())
@@ -77,6 +78,16 @@ class StoppedProblem(Problem):
                 )
             level.require_slope(sde, self.horizon or self.max_steps * (self.dt or 1e-3))
         self._find_curvature()
+
+    def _barring(self, sde: SDE) -> list[int]:
+        return [j for j, level in enumerate(self.levels) if sde.burn_in and bars(sde, level)]
+
+    def raised(self, height: float) -> Self:
+        """With the target {h ≥ height}."""
+        twin, (target, *others) = shallow_copy(self), self.levels
+        twin.registered_levels = nn.ModuleList([target.raised(height), *others])
+        twin.barring = twin._barring(self.sde)
+        return twin
 
     @entry_point
     def _set_levels(self, levels: dict[str, object]) -> None:

@@ -100,10 +100,7 @@ class _StopByLevel(Tallied):
 
     @staticmethod
     def at(problem: Problem, point: float, own: float = 0.0) -> Problem:
-        twin = shallow_copy(cast(StoppedProblem, problem))
-        target, *others = twin.levels
-        twin.registered_levels = torch.nn.ModuleList([target.raised(point - own), *others])
-        return twin
+        return cast(StoppedProblem, problem).raised(point - own)
 
     def is_open(self, member: Problem, step: Step) -> Tensor:
         return (member.heights(step.position, step.t)[..., 0] < 0) | (step.k < member.lead)
@@ -119,11 +116,13 @@ class _StopByLevel(Tallied):
             StoppedState.of(member.advance(step, own, drive, log_weight, extra))
             for member, own in zip(self.members, self._states(state), strict=True)
         ]
-        return *self.whole.advance(step, state, drive, log_weight, extra), *_kept(moved)
+        whole = StoppedState.of(self.whole.advance(step, state, drive, log_weight, extra))
+        weights, endings, distances = _kept(moved)
+        # Distances to a curved edge are estimates, and need not be in the order of the levels.
+        return *whole, weights, torch.where(endings == 0, whole.ending[:, None], endings), distances
 
     def tallies(self, state: State) -> list[Tensor]:
         pairs = zip(self.members, self._states(state), strict=True)
-        # One that a random start has put inside its set holds the start's weight, as it should.
         return [member.outcome(own).log_size for member, own in pairs]
 
     def _states(self, state: State) -> list[StoppedState]:

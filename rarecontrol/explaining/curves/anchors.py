@@ -100,6 +100,9 @@ def _broad(result: Result, seed: int, end: float) -> Control:
 class _Until(Lent):
     """It lets go of paths once its member's event is decided."""
 
+    tallied: Tallied
+    member: Problem
+
     def __init__(self, control: Control, tallied: Tallied, member: Problem) -> None:
         super().__init__(control, tallied)
         self.__dict__.update(tallied=tallied, member=member)

@@ -73,7 +73,7 @@ def ensemble_of(
     problem, seed = result.control.problem, seeds.derive(seed, "paths")
     kept = kept_steps(problem, max(numbers // (count * problem.sde.dimension), FEWEST_TIMES))
     wanted = count + max(count, _MORE_PATHS)
-    parts, families = [], Weights()
+    parts, families = list[Part](), Weights()
     if math.isfinite(result.log_value):
         parts, families = draw_pool(result, kept, wanted, count, seed, seconds)
     if not parts:

@@ -69,8 +69,8 @@ def picture(
             _sample(board, whole[:, rows], shares, route.share, colour)
             spine = _spine(whole[:, rows, :2], shares) if stops else mean[:, :2]
             board.plot(*spine.T, color=colour, lw=2.5, zorder=3)
-    for number, (t, path) in enumerate(curves):
-        points, t = seen(path), (t - t[-1] if stops else t).cpu().numpy()
+    for number, (own_times, path) in enumerate(curves):
+        points, t = seen(path), (own_times - own_times[-1] * stops).cpu().numpy()
         for j, axes in enumerate(panels):
             axes.plot(t, points[:, j], "k--", lw=1.2, label=None if j or number else "instanton")
         if board is not None:

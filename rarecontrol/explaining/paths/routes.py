@@ -45,7 +45,8 @@ def find_routes(marks: Tensor, weights: Tensor, family: Tensor) -> tuple[list[Ro
     """The routes, largest first, and each path's number among them. The weights sum to 1."""
     values, mass, d = marks.cpu().numpy(), weights.cpu().numpy(), marks.shape[1] // len(_MARKS)
     kin = np.unique(family.cpu().numpy(), return_inverse=True)[1]
-    pending, groups = [(np.arange(len(mass)), list[str]())], []
+    pending = [(np.arange(len(mass)), list[str]())]
+    groups: list[tuple[np.ndarray, list[str]]] = []
     while pending:
         rows, conditions = pending.pop(0)
         room = len(groups) + len(pending) + 2 <= _MOST_ROUTES

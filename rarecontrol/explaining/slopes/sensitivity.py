@@ -152,19 +152,19 @@ def _method(
     paths = goal.parameters * paths_for(result.rel_error, goal.rtol)
     # log A grows about as the square of the functions, in proportion to its own size.
     change = min(_CHANGE, SWING / (2 + 2 * abs(result.log_value)))
-    step = result.time_step
-    measured = step is not None and step.asymptotic and control.problem.dt <= result.dt
-    error = math.hypot(step.error, step.stderr) if step is not None and measured else math.inf
+    step, error = result.time_step, math.inf
+    if step is not None and step.asymptotic and control.problem.dt == result.dt:
+        error = math.hypot(step.error, step.stderr)
     control = defended(cheapened(control, paths))
     return Shared(control, variants, goal, _POWERS * change * error, seed), change
 
 
 def _estimator(centre: Result) -> Callable[[Problem, int], Estimator]:
-    steering = centre.control
+    """The scores that were learned for the centre serve its neighbours too."""
+    steering = centre.control if centre.method == "splitting" else None
 
     def estimator(problem: Problem, seed: int) -> Estimator:
-        fits = centre.method == "splitting" and isinstance(steering, Steering)
-        if not fits or problem.horizon != steering.problem.horizon:
+        if not isinstance(steering, Steering) or problem.horizon != steering.problem.horizon:
             return lambda rtol, seconds: answer(problem, rtol, seed, seconds)
         splitter = Splitter(learn_score(steering.problem), steering)
         return lambda rtol, seconds: splitter.to_tolerance(

@@ -1,6 +1,6 @@
 """What ten slopes cost, in solves of the same problem. Each call has a new process.
 
-python experiments/slopes.py [problem ...]
+python experiments/slopes_cost.py [problem ...]
 """
 
 import statistics
