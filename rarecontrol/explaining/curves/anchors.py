@@ -29,6 +29,7 @@ RTOL = 0.05
 # Between two anchors log P falls by no more than this, so the paths of one often reach the next.
 _GAP = 5.0
 _BY_INSTANTONS = "g1", "mixture", "open_loop"
+_OUT_OF_TIME = "The time ended before these points had a control. Raise seconds, or give fewer."
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,24 @@ class Anchors:
     @classmethod
     def find(cls, tallied: Tallied, known: dict[int, Result], seed: int, end: float) -> "Anchors":
         anchors = cls(tallied, dict(known))
-        while wanted := anchors._wanted():
-            member, now = tallied.members[wanted[0]], time.monotonic()
-            chain = member.with_dt(member.dt)
-            seconds = max(ranks.agree(end - now) / (1 + len(wanted)), 1.0)
-            choice = Choice(chain, RTOL, seeds.derive(seed, wanted[0]), seconds, now, False)
+        while (wanted := anchors._wanted()) and (left := ranks.agree(end - time.monotonic())) > 0:
+            # Each may take all that is left: a few sound ones are worth more than many cut short.
+            member, own_seed = tallied.members[wanted[0]], seeds.derive(seed, wanted[0])
+            choice = Choice(
+                member.with_dt(member.dt), RTOL, own_seed, left, time.monotonic(), False
+            )
             anchors.results[wanted[0]] = choice.run()
         return anchors
 
-    def around(self, point: int) -> list[Result]:
-        """The anchors whose verdicts hold for it."""
-        below = [j for j in self.results if j <= point]
-        above = [j for j in self.results if j >= point]
-        near = {*sorted(below)[-1:], *sorted(above)[:1]}
-        return [self.results[j] for j in sorted(near)]
+    def around(self, point: int) -> list[int]:
+        """The anchors whose verdicts hold for it. Those that time did not allow count too."""
+        known = sorted([*self.results, *self._wanted()])
+        below, above = [j for j in known if j <= point], [j for j in known if j >= point]
+        return sorted({*below[-1:], *above[:1]})
+
+    def doubts(self, point: int) -> list[str]:
+        near = [self.results.get(j) for j in self.around(point)]
+        return [r for each in near for r in (each.reasons[-1:] if each else [_OUT_OF_TIME])]
 
     def blend(self, seed: int, end: float) -> Blend:
         """Plain paths and each anchor get equal shares."""

@@ -22,12 +22,13 @@ from rarecontrol.explaining.curves.curve import Curve
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.tallied import Tallied, tallying
+from rarecontrol.sampling.result import Result
 from rarecontrol.solving.solve import answer
 from rarecontrol.support import checks, ranks, seeds
 from rarecontrol.support.calculus import entry_point
 
 # Of the budget, the shares by which the first answer, the anchors and the one run should end.
-_FIRST, _ANCHORED, _DRAWN = 0.2, 0.5, 0.8
+_FIRST, _ANCHORED, _DRAWN = 0.3, 0.65, 0.85
 # The run does not wait for a point whose weights vary more than this, once it has so many paths.
 _HOPELESS, _FAIR_TRIAL = 30.0, 2**15
 # The run and an anchor disagree beyond this many standard errors.
@@ -95,19 +96,24 @@ def _anchored(
     kind: type[Tallied], problem: Problem, at: Any, seed: int, started: float, seconds: float
 ) -> Anchors:
     """An answer at the problem's far end settles the grid and the burn-in."""
+
+    def solved(posed: Problem) -> tuple[Result, Problem]:
+        result = answer(posed, RTOL, seed, _FIRST * seconds)
+        assert result.control is not None
+        return result, result.control.problem
+
     if kind.falls:
         points = axes.levels(problem, at)
-        first = answer(kind.at(problem, points[-1]), RTOL, seed, _FIRST * seconds)
-        assert first.control is not None
-        tallied, known = kind(first.control.problem, points), {len(points) - 1: first}
     else:
-        axes.horizons(problem, at)  # to refuse bad ones at once
-        if problem.continuous or problem.sde.burn_in:
-            first = answer(problem, RTOL, seed, _FIRST * seconds)
-            assert first.control is not None
-            problem = first.control.problem
         grid, points = axes.horizons(problem, at)
-        tallied, known = kind(kind.at(grid, points[-1]), points), {}
+        # A longer burn-in lays the grid anew, so it is settled first.
+        problem, points = axes.horizons(solved(problem)[1], at) if grid.lead else (grid, points)
+    last = kind.at(problem, points[-1])
+    if last.lead and not kind.falls:
+        tallied, known = kind(last, points), {}
+    else:
+        first, grid = solved(last)
+        tallied, known = kind(grid, points), {len(points) - 1: first}
     return Anchors.find(tallied, known, seed, started + _ANCHORED * seconds)
 
 
@@ -129,7 +135,7 @@ def _one_run(
     found = run.refine(lambda so_far: share * tolerances(so_far), until)
     reasons = run.doubts()
     for j, doubts in enumerate(reasons):
-        doubts += [reason for result in anchors.around(j) for reason in result.reasons[-1:]]
+        doubts += anchors.doubts(j)
     if tallied.continuous:
         wanted = np.where(list(map(bool, reasons)), math.inf, STEP_SHARE * tolerances(found))
         limit = found.plus(to_the_limit(control, [chain], each, wanted, seed, end))
@@ -140,5 +146,5 @@ def _one_run(
         bar = _SIGMAS * math.hypot(ours.stderr[j], result.log_stderr)
         if result.reliable and abs(ours.value[j] - result.log_value) > bar:
             for other, doubts in enumerate(reasons):
-                doubts += [_DISAGREES] * any(near is result for near in anchors.around(other))
+                doubts += [_DISAGREES] * (j in anchors.around(other))
     return limit, reasons
