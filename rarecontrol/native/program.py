@@ -4,18 +4,15 @@ What varies with the step alone is computed once for all rows, into a table. A r
 read it, and plain numbers, from slots.
 """
 
-import ctypes
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from rarecontrol.native.expressions import ROW, STEP, Graph, Node
-from rarecontrol.native.library import CODES, interpreter
+from rarecontrol.native.library import CODES
+from rarecontrol.native.runner import OWN_STREAMS, SHARED_TABLE, STEP_NUMBERS, Program
 
-# The streams of the step numbers and the shared table come first, then the graph's own tables.
-STEP_NUMBERS, _SHARED_TABLE, _OWN_STREAMS = 0, 1, 2
 _GROUP, _FEWEST_LANES, _MOST_LANES, _CACHE_BYTES = 16, 64, 256, 32_768
 _CHEAP = set(
     ["ADD", "SUB", "MUL", "DIV", "MULADD", "MAX", "MIN", "LESS", "AT_MOST", "EQUAL", "WHERE"]
@@ -29,17 +26,35 @@ Instruction = tuple[int, int, int, int, int]
 Place = tuple[int, int]
 
 
-class Program:
+def build_program(
+    graph: Graph, carried: Sequence[tuple[Node, Node]], stored: Sequence[tuple[Node, Place]]
+) -> Program:
     """`carried` pairs each node that is loaded once with its value after a step. Its `detail`, and
     that of any LOAD, is a place. `stored` nodes go to their places after each step."""
+    builder = _Builder(graph)
+    homes = {old: number for number, (old, _) in enumerate(carried)}
+    rows = _Section(builder, ROW, homes)
+    changed = [(new.as_single(False), homes[old]) for old, new in carried if new is not old]
+    rows.emit([(node.as_single(False), builder.place(at)) for node, at in stored], changed)
+    shared = _Section(builder, STEP, {})
+    shared.emit([(node, (SHARED_TABLE, j)) for j, node in enumerate(builder.columns)], [])
+    enter = [_code("LOAD", homes[old], 0, *builder.place(old.detail)) for old, _ in carried]
+    leave = [_code("STORE", 0, homes[old], *builder.place(old.detail)) for old, _ in carried]
 
-    def __init__(
-        self,
-        graph: Graph,
-        carried: Sequence[tuple[Node, Node]],
-        stored: Sequence[tuple[Node, Place]],
-    ) -> None:
-        self.graph, self.first_stream = graph, _OWN_STREAMS + len(graph.tables)
+    parts = builder.setup, shared.code, enter, builder.spreads + rows.code, leave
+    arrays = [np.array([*part, _code("END")], dtype=np.int32) for part in parts]
+    arrays += [np.array(builder.lists, dtype=np.int32), np.array(builder.numbers)]
+    lanes = _CACHE_BYTES // (8 * max(rows.count, 1)) // _GROUP * _GROUP
+    tile = min(max(lanes, _FEWEST_LANES), _MOST_LANES)
+    sizes = max(rows.count, shared.count, 1), len(builder.slots), len(builder.columns), tile
+    return Program(arrays, sizes, graph.tables)
+
+
+class _Builder:
+    """What a program's sections share: its numbers, its slots and the shared table's columns."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.first_stream = graph, OWN_STREAMS + len(graph.tables)
         self.numbers: list[float] = []
         self.lists: list[int] = []
         self.slots: dict[tuple[Node, bool], int] = {}
@@ -47,42 +62,6 @@ class Program:
         self.matrices: dict[tuple[Node, ...], int] = {}
         self.setup: list[Instruction] = []
         self.spreads: list[Instruction] = []
-
-        homes = {old: number for number, (old, _) in enumerate(carried)}
-        rows = _Section(self, ROW, homes)
-        changed = [(new.as_single(False), homes[old]) for old, new in carried if new is not old]
-        rows.emit([(node.as_single(False), self.place(at)) for node, at in stored], changed)
-        shared = _Section(self, STEP, {})
-        shared.emit([(node, (_SHARED_TABLE, j)) for j, node in enumerate(self.columns)], [])
-        enter = [_code("LOAD", homes[old], 0, *self.place(old.detail)) for old, _ in carried]
-        leave = [_code("STORE", 0, homes[old], *self.place(old.detail)) for old, _ in carried]
-
-        parts = self.setup, shared.code, enter, self.spreads + rows.code, leave
-        arrays = [np.array([*part, _code("END")], dtype=np.int32) for part in parts]
-        self.arrays = [*arrays, np.array(self.lists, dtype=np.int32), np.array(self.numbers)]
-        lanes = _CACHE_BYTES // (8 * max(rows.count, 1)) // _GROUP * _GROUP
-        tile = min(max(lanes, _FEWEST_LANES), _MOST_LANES)
-        sizes = max(rows.count, shared.count, 1), len(self.slots), len(self.columns), tile
-        self.plan = np.array(
-            [*(array.ctypes.data for array in self.arrays), *sizes], dtype=np.int64
-        )
-        self.tables, self.size = graph.tables, len(rows.code)
-        self.fixed = [0] * 4 * _OWN_STREAMS
-        self.fixed += [field for table in self.tables for field in (table.data_ptr(), 0, 0, 0)]
-        self.address, self.interpreter = self.plan.ctypes.data, interpreter()
-        del self.graph, self.slots, self.columns, self.matrices
-
-    def run(self, first: int, steps: int, rows: int, streams: Sequence[torch.Tensor]) -> bool:
-        """On streams (steps, rows, items). False if an index was out of range."""
-        fields = self.fixed.copy()
-        for stream in streams:
-            size = stream.element_size()
-            fields += [stream.data_ptr(), *(size * stride for stride in stream.stride())]
-        layout = (ctypes.c_longlong * len(fields))(*fields)
-        failure = self.interpreter(self.address, layout, first, steps, rows)
-        if failure > 1:
-            raise MemoryError
-        return not failure
 
     def place(self, at: Place | None) -> Place:
         return (STEP_NUMBERS, 0) if at is None else (self.first_stream + at[0], at[1])
@@ -103,7 +82,7 @@ class Program:
 
     def matrix(self, entries: int | tuple[Node, ...]) -> tuple[int, int]:
         if isinstance(entries, int):
-            return _OWN_STREAMS + entries, 0
+            return OWN_STREAMS + entries, 0
         if entries not in self.matrices:
             self.matrices[entries] = len(self.columns)
             self.columns += entries
@@ -117,8 +96,8 @@ def _code(name: str, out: int = 0, a: int = 0, b: int = 0, c: int = 0) -> Instru
 class _Section:
     """The instructions for the nodes of one level. Nodes with a home keep that register."""
 
-    def __init__(self, program: Program, level: int, homes: dict[Node, int]) -> None:
-        self.program, self.level, self.homes = program, level, homes
+    def __init__(self, builder: _Builder, level: int, homes: dict[Node, int]) -> None:
+        self.builder, self.level, self.homes = builder, level, homes
         self.code: list[Instruction] = []
         self.registers, self.count = dict(homes), len(homes)
         self.entries: dict[Node, list[int]] = {}
@@ -164,7 +143,7 @@ class _Section:
         return order
 
     def _compute(self, node: Node) -> None:
-        name, program = node.name, self.program
+        name, builder = node.name, self.builder
         if name == "ENTRY":
             self.registers[node] = self.entries[node.operands[0]][node.detail]
             return
@@ -184,30 +163,30 @@ class _Section:
         if name in _APART:
             self._release(node.operands)
         if name.startswith("LOAD"):
-            fields = [0, *program.place(node.detail)]
+            fields = [0, *builder.place(node.detail)]
         elif name.startswith("GATHER"):
-            fields += [_OWN_STREAMS + node.detail[0], node.detail[1]]
+            fields += [OWN_STREAMS + node.detail[0], node.detail[1]]
         elif name == "INDEX":
-            fields.append(program.number(node.detail))
+            fields.append(builder.number(node.detail))
         elif name == "POLYNOMIAL":
-            fields += [program.number(*node.detail), len(program.numbers)]
+            fields += [builder.number(*node.detail), len(builder.numbers)]
         elif name in ("CALL", "SINE"):
             fields.append(node.detail)
         self.code.append(_code(name, out, *fields))
         self.free += spare
 
     def _matvec(self, node: Node, inputs: list[int]) -> list[int]:
-        (matrix, size), lists = node.detail, self.program.lists
-        known, junk = self.program.graph.known, self._fresh()
+        (matrix, size), lists = node.detail, self.builder.lists
+        known, junk = self.builder.graph.known, self._fresh()
         wanted = [known.get(("ENTRY", (node,), j)) in self.uses for j in range(size)]
         self.entries[node] = [self._fresh() if used else junk for used in wanted]
         self.free.append(junk)
         begin = len(lists)
         lists += [len(inputs), size, *inputs, *self.entries[node]]
-        return [begin, *self.program.matrix(matrix)]
+        return [begin, *self.builder.matrix(matrix)]
 
     def _operand(self, node: Node, single: bool) -> int:
-        return self.registers[node] if node.level == self.level else self.program.slot(node, single)
+        return self.registers[node] if node.level == self.level else self.builder.slot(node, single)
 
     def _register(self, node: Node, single: bool, spare: list[int]) -> int:
         if (source := self._operand(node, single)) >= 0:

@@ -13,7 +13,7 @@ from torch import Tensor
 from rarecontrol.errors import summarize
 from rarecontrol.native.expressions import ROW, Node
 from rarecontrol.native.library import UnsupportedError, exclusively, interpreter
-from rarecontrol.native.program import Program
+from rarecontrol.native.program import build_program
 from rarecontrol.native.tracer import Tracer
 from rarecontrol.support import deadline
 
@@ -131,7 +131,7 @@ class _Traced:
             for stream, part in enumerate(made, start=len(rows))
             for j, node in enumerate(tracer.read(part).flat)
         ]
-        self.program = Program(graph, list(zip(olds, news, strict=True)), stored)
+        self.program = build_program(graph, list(zip(olds, news, strict=True)), stored)
         self.outputs = [(part.shape[1:], part.dtype) for part in made]
         self.singles = [part.dtype == torch.float32 for part in inputs]
 

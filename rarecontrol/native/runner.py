@@ -1,0 +1,38 @@
+"""Hands a finished program, and the streams of one call, to the interpreter."""
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from rarecontrol.native.library import interpreter
+
+# The streams of the step numbers and the shared table come first, then the graph's own tables.
+STEP_NUMBERS, SHARED_TABLE, OWN_STREAMS = 0, 1, 2
+
+
+class Program:
+    """`arrays` and `sizes` are the fields of the interpreter's plan, in its order."""
+
+    def __init__(
+        self, arrays: Sequence[np.ndarray], sizes: Sequence[int], tables: Sequence[Tensor]
+    ) -> None:
+        # The interpreter gets only their addresses, so they must live as long as this does.
+        self.arrays, self.tables = arrays, tables
+        self.plan = np.array([*(array.ctypes.data for array in arrays), *sizes], dtype=np.int64)
+        self.fixed = [0] * 4 * OWN_STREAMS
+        self.fixed += [field for table in tables for field in (table.data_ptr(), 0, 0, 0)]
+        self.address, self.interpreter = self.plan.ctypes.data, interpreter()
+
+    def run(self, first: int, steps: int, rows: int, streams: Sequence[Tensor]) -> bool:
+        """On streams (steps, rows, items). False if an index was out of range."""
+        fields = self.fixed.copy()
+        for stream in streams:
+            size = stream.element_size()
+            fields += [stream.data_ptr(), *(size * stride for stride in stream.stride())]
+        layout = (ctypes.c_longlong * len(fields))(*fields)
+        failure = self.interpreter(self.address, layout, first, steps, rows)
+        if failure > 1:
+            raise MemoryError
+        return not failure
