@@ -71,6 +71,9 @@ class Monitor:
         }.items():
             self.writers[name].add_scalar("training/rel_error", error, step)
             self.writers[name].add_scalar("training/sva_residual", rms, step)
+            for tag, value in (("rel_error", error), ("sva_residual", rms)):
+                if 0 < value < math.inf:
+                    self.writers[name].add_scalar(f"curves/log10_{tag}", math.log10(value), step)
 
     def close(self) -> None:
         self.bar.close()
