@@ -56,11 +56,12 @@ def diagnose(
     """
     problem, seed = control.problem, seeds.derive(config["seed"], "diagnostics")
     arrays: dict[str, Any] = {}
+    row["reports_Z"] = problem.reports_Z
     if config["exact"]["seconds"] > 0:
         with _optional("exact value", row):
             value = rc.exact(problem, seconds=config["exact"]["seconds"])
             if value.doubt <= _LARGEST_DOUBT:
-                row["exact_log_value"] = value.log_value
+                row |= {"exact_log_value": value.log_value, "exact_log_error": value.log_error}
     if not weighted:
         return {}
     # Diagnostics watch every step, which paths of unbounded length make too slow.

@@ -12,6 +12,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from rarecontrol.app import columns
 from rarecontrol.app.folder import Row
 from rarecontrol.app.plotting import colour
 from rarecontrol.app.study import Study, gather_study
@@ -23,6 +24,7 @@ _STYLE = (
     "body{font:15px/1.45 system-ui,sans-serif;margin:2rem auto;max-width:80rem;padding:0 1rem}"
     "div{overflow-x:auto}table{border-collapse:collapse;font-size:13px}img{max-width:100%}"
     "td,th{padding:.25rem .6rem;border-bottom:1px solid #ddd;text-align:left}th{background:#f3f3f3}"
+    "td{white-space:nowrap}.prose td{white-space:normal}ul{font-size:13px;color:#444;padding:0 1rem}"
 )
 
 
@@ -48,20 +50,6 @@ def report_command(arguments: list[str]) -> None:
     print(f"{len(study.runs)} rows and {len(study.failures)} failures: {out / 'report.html'}")
 
 
-def _legend(study: Study) -> str:
-    return (
-        "Figures are medians over seeds. rel_error is per path, as sampled, and means little "
-        "unless every seed was reliable. stderr_at_budget is the relative standard error that "
-        f"{study.budget:g} seconds buy, training included."
-    )
-
-
-def _text(value: Any) -> str:
-    if value is None:
-        return ""
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
 def as_csv(rows: list[Row]) -> str:
     def cell(value: Any) -> Any:
         # Spreadsheets run text that starts like a formula.
@@ -78,32 +66,36 @@ def as_csv(rows: list[Row]) -> str:
 
 
 def as_markdown(study: Study) -> str:
-    def line(values: Any) -> str:
-        cells = (re.sub(r"([\\`*|\[\]<>&!])", r"\\\1", " ".join(_text(v).split())) for v in values)
+    def line(values: list[str]) -> str:
+        cells = (re.sub(r"([\\`*|\[\]<>&!])", r"\\\1", " ".join(v.split())) for v in values)
         return f"| {' | '.join(cells)} |\n"
 
-    def table(rows: list[Row]) -> str:
-        if not rows:
-            return "None.\n"
-        return (
-            line(rows[0]) + line(["---"] * len(rows[0])) + "".join(line(r.values()) for r in rows)
-        )
+    def section(table: columns.Table) -> str:
+        lines = [table.headings, ["---"] * len(table.headings), *table.cells]
+        body = "".join(map(line, lines)) if table.cells else "None.\n"
+        legend = "".join(f"- **{name}**: {meaning}\n" for name, meaning in table.legend.items())
+        return "\n".join(filter(None, [f"## {table.title}\n", body, legend]))
 
-    return (
-        f"# rarecontrol report\n\n{_legend(study)}\n\n{table(study.summary)}\n"
-        f"## Failed and unfinished runs\n\n{table(study.failures)}"
-    )
+    tables = columns.estimates(study), columns.costs(study), columns.failures(study)
+    return "\n".join(["# rarecontrol report\n", *map(section, tables)])
 
 
 def as_html(study: Study) -> str:
-    def line(tag: str, values: Any) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(_text(v))}</{tag}>' for v in values)}</tr>"
+    def line(tag: str, values: list[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(v)}</{tag}>' for v in values)}</tr>"
 
-    def table(rows: list[Row]) -> str:
-        if not rows:
-            return "<p>None.</p>"
-        body = "\n".join(line("td", row.values()) for row in rows)
-        return f"<div><table>{line('th', rows[0])}\n{body}</table></div>"
+    def section(table: columns.Table, style: str = "figures") -> str:
+        if not table.cells:
+            return f"<h2>{table.title}</h2><p>None.</p>"
+        body = "\n".join([line("th", table.headings), *(line("td", row) for row in table.cells)])
+        legend = "".join(
+            f"<li><b>{name}</b>: {html.escape(meaning)}</li>"
+            for name, meaning in table.legend.items()
+        )
+        return (
+            f'<h2>{table.title}</h2><div class="{style}"><table>{body}</table></div>'
+            f"<ul>{legend}</ul>"
+        )
 
     images = []
     for problem, eps in dict.fromkeys((row["problem"], row["eps"]) for row in study.summary):
@@ -112,10 +104,10 @@ def as_html(study: Study) -> str:
         images.append(f'<img alt="{label}" src="data:image/png;base64,{data}">')
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>rarecontrol report</title>'
-        f"<style>{_STYLE}</style><h1>rarecontrol report</h1><p>{_legend(study)}</p>"
-        f"<h2>Failed and unfinished runs</h2>{table(study.failures)}"
-        f"<h2>Summary</h2>{table(study.summary)}<h2>Each seed</h2>{''.join(images)}"
-        f"<h2>All rows</h2>{table(study.runs)}</html>\n"
+        f"<style>{_STYLE}</style><h1>rarecontrol report</h1>"
+        f"{section(columns.failures(study), 'prose')}{section(columns.estimates(study))}"
+        f"{section(columns.costs(study))}<h2>Each seed</h2>{''.join(images)}"
+        f"{section(columns.all_rows(study))}</html>\n"
     )
 
 
@@ -125,7 +117,7 @@ def _plot(study: Study, problem: str, eps: float) -> Figure:
     panels = figure.subplots(1, 2, sharey=True)
     keys, labels = ["problem", "eps", "method", *study.factors], []
     for height, group in enumerate(groups):
-        settings = [f"{f}={_text(group[f])}" for f in study.factors if group[f] is not None]
+        settings = [f"{f}={columns.text(group[f])}" for f in study.factors if group[f] is not None]
         labels.append(literal(", ".join([group["method"], *settings])[:70]))
         for run in (run for run in study.runs if all(run[key] == group[key] for key in keys)):
             shade = colour(run["method"])
@@ -140,7 +132,7 @@ def _plot(study: Study, problem: str, eps: float) -> Figure:
                         alpha=0.75,
                     )
     titles = (
-        "rel_error of one path",
+        "error of one path",
         f"standard error after {study.budget:g} s, training included",
     )
     for axes, title in zip(panels, titles, strict=True):

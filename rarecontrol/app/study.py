@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rarecontrol.app.folder import RESULTS, Row, read_results
+from rarecontrol.app.references import REFERENCE_FIELDS, with_references
 from rarecontrol.app.summary import seconds_a_path
 from rarecontrol.errors import InputError, StorageError
 
@@ -38,6 +39,8 @@ _MEASURES = (
     "seconds",
     "seconds_to_1_percent",
 )
+# Scripts may count the CSV files' columns, so these follow the first release's.
+_ESTIMATE = ("sign", "reports_Z", *REFERENCE_FIELDS, "published_rel_error")
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,12 @@ def gather_study(roots: list[Path], budget: float | None) -> Study:
         run |= {name: row.get(name) for name in _MEASURES} | {
             "stderr_at_budget": _error_at(row, budget)
         }
+        run |= {name: row.get(name) for name in (*_ESTIMATE, "exact_converged")}
         runs.append(run)
         # A baseline is repeated in every job of a sweep over training, and counts once a seed.
         groups.setdefault(json.dumps(labels), {}).setdefault(run["seed"], run)
-    summary = [json.loads(key) | _spread(list(group.values())) for key, group in groups.items()]
+    seeds = {key: list(group.values()) for key, group in groups.items()}
+    summary = [json.loads(key) | _spread(own) | _middle(own) for key, own in seeds.items()]
     summary.sort(key=lambda row: (row["problem"], -row["eps"], row["stderr_at_budget"] or math.inf))
     return Study(factors, budget, summary, runs, failures)
 
@@ -106,9 +111,8 @@ def _read(roots: list[Path]) -> tuple[list[Row], list[Row]]:
             failures.append(_failure(file.parent, "unreadable", str(error)))
             continue
         settings = _flatten(results["settings"])
-        rows += [
-            row | {"folder": str(file.parent), "settings": settings} for row in results["rows"]
-        ]
+        place = {"folder": str(file.parent), "settings": settings}
+        rows += [{"sign": 1} | row | place for row in results["rows"]]
         for failure in results["failures"]:
             where = (
                 f"{failure['method']} at eps = {failure['eps']:g}: " if "method" in failure else ""
@@ -122,7 +126,7 @@ def _read(roots: list[Path]) -> tuple[list[Row], list[Row]]:
                     "Still running, or stopped; its finished rows are included.",
                 )
             )
-    return rows, failures
+    return with_references(rows), failures
 
 
 def _failure(folder: Path, status: str, error: str) -> Row:
@@ -182,4 +186,18 @@ def _spread(runs: list[Row]) -> Row:
                 "stderr_at_budget",
             )
         },
+    }
+
+
+def _middle(runs: list[Row]) -> Row:
+    """One seed's estimate with its own error: a mean would shrink what the seeds share of it."""
+    hits = [run for run in runs if run["log_value"] is not None]
+    ranked = [run for run in hits if run["reliable"]] or hits
+    ranked.sort(key=lambda run: (run["sign"], run["sign"] * run["log_value"]))
+    middle = ranked[(len(ranked) - 1) // 2] if ranked else runs[0]
+    misses = [run["miss"] for run in runs if run["miss"] is not None]
+    settled = [run["exact_converged"] for run in runs if run["exact_log_rho"] is not None]
+    return {name: middle[name] for name in ("log_value", "log_stderr", *_ESTIMATE)} | {
+        "exact_converged": all(settled) if settled else None,
+        "worst_miss": max(misses, key=abs, default=None),
     }

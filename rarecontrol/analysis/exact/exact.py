@@ -28,7 +28,8 @@ from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
 
 # What a better grid may change in log A: this much, plus this share of it.
-_SMOOTH, _ROUGH = (1e-5, 1e-7), (1e-3, 3e-5)
+_SMOOTH, ROUGH = (1e-5, 1e-7), (1e-3, 3e-5)
+_ROUNDING = 1e-11  # of a closed form, as a share of 1 + |log A|
 _VARIANCE_ACCURACY = 2e-3  # as a share of log ρ
 _STEP_ACCURACY, _MOST_HALVINGS = 1e-3, 5
 
@@ -43,16 +44,18 @@ class Exact:
         log_rho, rel_error, R: the control's true variance. Infinite where there is none.
         converged: whether a wider and finer grid confirmed both. If not, `notes` says how.
         doubt: how far the last refinement moved `log_value`, if that did not settle; else 0.
+        log_error: the accuracy to which `log_value` was checked, or `doubt` if that is larger.
         dt, scheme: the chain that the variance belongs to.
     """
 
     def __init__(self, control: Control, seconds: float) -> None:
         self._control, self._seconds = control, seconds
         self._notes: list[str] = []
-        self.doubt = 0.0
+        self.doubt, self._tolerance = 0.0, _STEP_ACCURACY * control.problem.continuous
         problem = control.problem
         self.eps, self.dt, self.scheme = problem.eps, problem.dt, problem.scheme
         self.log_value = self._limit(problem) if problem.continuous else self._value(problem)
+        self.log_error = max(self._tolerance, self.doubt, _ROUNDING * (1 + abs(self.log_value)))
         if not isinstance(control, Plain):
             _ = self.log_rho
 
@@ -134,7 +137,7 @@ class Exact:
             return closed_form(moment)
         # A sharp edge or a second dimension limits what a grid of reasonable size resolves.
         smooth = method_for(problem).smooth and not problem.sharp_edge
-        tolerance = _SMOOTH if smooth else _ROUGH
+        tolerance = _SMOOTH if smooth else ROUGH
         if moment.power == 2:
             tolerance = 0.1 * (tolerance[0] + tolerance[1] * abs(baseline)), _VARIANCE_ACCURACY
 
@@ -143,6 +146,9 @@ class Exact:
 
         key = f"moment {moment.power} at {self.eps} in {self._seconds}"
         estimate = problem.remember(key, compute) if moment.untilted else compute()
+        if moment.power == 1:
+            allowed = tolerance[0] + tolerance[1] * abs(estimate.value)
+            self._tolerance = max(self._tolerance, allowed)
         if not settled(estimate, baseline, tolerance):
             name = "value" if moment.power == 1 else "second moment"
             bounded = moment.untilted and problem.is_probability
