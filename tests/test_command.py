@@ -1,5 +1,6 @@
 import csv
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -77,6 +78,14 @@ def test_a_run_leaves_everything_and_is_never_overwritten(command):
     for name in ("neural", "g1", "g2"):
         events = EventAccumulator(str(out / "tensorboard/training_neural" / name)).Reload()
         assert {"training/rel_error", "training/sva_residual"} <= set(events.Tags()["scalars"])
+        errors = [math.log10(event.value) for event in events.Scalars("training/rel_error")]
+        curve = [event.value for event in events.Scalars("curves/log10_rel_error")]
+        assert curve == pytest.approx(errors, abs=1e-5)
+    # TensorBoard opens on the first group in the alphabet.
+    logs = {file.parent for file in out.rglob("events.*")}
+    kinds = [EventAccumulator(str(folder)).Reload().Tags() for folder in logs]
+    tags = [tag for own in kinds for kind in ("scalars", "images") for tag in own[kind]]
+    assert min(tags, key=str.lower).startswith("curves/")
     events = EventAccumulator(str(out / "tensorboard/g2_eps1")).Reload()
     assert events.Scalars("result/rel_error")[0].value == pytest.approx(
         saved["rows"][2]["rel_error"]
@@ -346,6 +355,22 @@ def test_a_sweep_gives_a_report_that_lists_failures_and_keeps_names_as_text(comm
     assert (summary["problem"], summary["seeds"]) == ("'=<script>$x", "2")
     errors = [results(f"sweep/{job}")["rows"][0]["rel_error"] for job in (0, 1)]
     assert float(summary["rel_error_max"]) == max(errors)
+
+
+def test_a_reference_belongs_to_the_problem_as_it_was_configured(command):
+    run = *TINY[1:3], "methods=[g2]", "sva.paths=0", "adversary=false", "figures=false"
+    assert command(*run, "problem.T=0.5", "out=o/a")[0] == 0
+    assert command(*run, "problem.T=0.5", "exact.seconds=0", "seed=1", "out=o/b")[0] == 0
+    assert command(*run, "problem.T=0.25", "exact.seconds=0", "out=o/c")[0] == 0
+    assert command("report", "o")[0] == 0
+    own, same, other = csv.DictReader(Path("o/report/runs.csv").read_text().splitlines())
+    truth = rc.exact(rc.named_problem("ou_quartic", T=0.5, dt=0.05))
+    for row in (own, same):
+        assert float(row["reference_log_value"]) == pytest.approx(truth.log_value)
+        assert abs(float(row["miss"])) < 4
+    assert other["reference_log_value"] == other["miss"] == ""
+    page = Path("o/report/report.html").read_text()
+    assert "<th>reference</th>" in page and f"Z = {truth.Z:.6f}"[:-1] in page
 
 
 def test_a_killed_comparison_resumes_without_redoing_rows(command, tmp_path):

@@ -59,7 +59,8 @@ def costs(study: Study) -> Table:
 
 def all_rows(study: Study) -> Table:
     trusted = Column("reliable", lambda row: "yes" if row["reliable"] else "NO")
-    columns = [*_labels(study), _plain("seed"), _plain("paths"), trusted, *_ESTIMATE]
+    columns = [column for column in _labels(study) if column.heading != "paths"]
+    columns += [_plain("seed"), _plain("paths"), trusted, *_ESTIMATE]
     columns += [_PATH_ERROR, *_TRUE_ERRORS, _figure("SVA residual", "sva_rms")]
     columns += [_figure("sampling, s", "seconds"), *_times(study), _plain("folder")]
     return _table("All rows", study.runs, columns)._replace(legend={})
@@ -110,7 +111,7 @@ def _percent(share: float | None) -> str:
 
 
 def _signed(miss: float | None) -> str:
-    return "" if miss is None else f"{miss:+.1f}"
+    return "" if miss is None else f"{miss:+z.1f}"
 
 
 def _digits(rel_error: float) -> int:

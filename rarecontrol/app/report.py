@@ -21,11 +21,15 @@ from rarecontrol.support.canvas import canvas, literal, png
 from rarecontrol.support.files import write_atomically
 
 _STYLE = (
-    "body{font:15px/1.45 system-ui,sans-serif;margin:2rem auto;max-width:80rem;padding:0 1rem}"
+    "body{font:15px/1.45 system-ui,sans-serif;margin:2rem auto;max-width:100rem;padding:0 1rem}"
     "div{overflow-x:auto}table{border-collapse:collapse;font-size:13px}img{max-width:100%}"
-    "td,th{padding:.25rem .6rem;border-bottom:1px solid #ddd;text-align:left}th{background:#f3f3f3}"
-    "td{white-space:nowrap}.prose td{white-space:normal}ul{font-size:13px;color:#444;padding:0 1rem}"
+    "td,th{padding:.25rem .4rem;border-bottom:1px solid #ddd;text-align:left}th{background:#f3f3f3}"
+    "td{white-space:nowrap}.prose td{white-space:normal}"
+    "ul{font-size:13px;color:#444;padding:0 1rem}"
 )
+# An axis is logarithmic once its values span this ratio.
+_LOG_SPAN = 10
+_LONGEST_LABEL = 70
 
 
 def report_command(arguments: list[str]) -> None:
@@ -112,14 +116,15 @@ def as_html(study: Study) -> str:
 
 
 def _plot(study: Study, problem: str, eps: float) -> Figure:
-    groups = [row for row in study.summary if (row["problem"], row["eps"]) == (problem, eps)]
+    groups = [
+        (row, runs)
+        for row, runs in zip(study.summary, study.seeds, strict=True)
+        if (row["problem"], row["eps"]) == (problem, eps)
+    ]
     figure = canvas(11, 1.5 + 0.32 * len(groups), f"{problem}, ε = {eps:g} (hollow: not reliable)")
     panels = figure.subplots(1, 2, sharey=True)
-    keys, labels = ["problem", "eps", "method", *study.factors], []
-    for height, group in enumerate(groups):
-        settings = [f"{f}={columns.text(group[f])}" for f in study.factors if group[f] is not None]
-        labels.append(literal(", ".join([group["method"], *settings])[:70]))
-        for run in (run for run in study.runs if all(run[key] == group[key] for key in keys)):
+    for height, (_, runs) in enumerate(groups):
+        for run in runs:
             shade = colour(run["method"])
             for axes, name in zip(panels, ("rel_error", "stderr_at_budget"), strict=True):
                 if run[name] is not None and 0 < run[name] < math.inf:
@@ -133,14 +138,31 @@ def _plot(study: Study, problem: str, eps: float) -> Figure:
                     )
     titles = (
         "error of one path",
-        f"standard error after {study.budget:g} s, training included",
+        f"error after {study.budget:g} s, with training",
     )
     for axes, title in zip(panels, titles, strict=True):
         low, high = axes.dataLim.intervalx
-        axes.set(xlabel=title, xscale="log" if axes.lines and high > 10 * low else "linear")
-        if axes.get_xscale() == "linear":
+        wide = axes.lines and high > _LOG_SPAN * low
+        axes.set(xlabel=title, xscale="log" if wide else "linear")
+        if wide:
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
+        else:
             axes.locator_params(axis="x", nbins=4)
+            axes.xaxis.set_major_formatter("{x:.3g}")
         axes.grid(axis="y", alpha=0.3)
-    panels[0].set_yticks(range(len(groups)), labels)
+    panels[0].set_yticks(range(len(groups)), _labels([row for row, _ in groups], study.factors))
     panels[0].set_ylim(len(groups) - 0.5, -0.5)
     return figure
+
+
+def _labels(rows: list[Row], factors: list[str]) -> list[str]:
+    """Each names only the settings that tell the rows of a method apart."""
+    methods = {row["method"] for row in rows}
+    telling = [f for f in factors if len({(r["method"], str(r[f])) for r in rows}) > len(methods)]
+    settings = [
+        [f"{f}={columns.text(row[f])}" for f in telling if row[f] is not None] for row in rows
+    ]
+    return [
+        literal(", ".join([row["method"], *own])[:_LONGEST_LABEL])
+        for row, own in zip(rows, settings, strict=True)
+    ]

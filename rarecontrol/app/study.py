@@ -45,13 +45,14 @@ _ESTIMATE = ("sign", "reports_Z", *REFERENCE_FIELDS, "published_rel_error")
 
 @dataclass(frozen=True)
 class Study:
-    """Three tables, each a list of rows with the same keys."""
+    """Three tables, each a list of rows with the same keys. `seeds` has each summary's runs."""
 
     factors: list[str]
     budget: float
     summary: list[Row]
     runs: list[Row]
     failures: list[Row]
+    seeds: list[list[Row]]
 
 
 def gather_study(roots: list[Path], budget: float | None) -> Study:
@@ -77,9 +78,15 @@ def gather_study(roots: list[Path], budget: float | None) -> Study:
         # A baseline is repeated in every job of a sweep over training, and counts once a seed.
         groups.setdefault(json.dumps(labels), {}).setdefault(run["seed"], run)
     seeds = {key: list(group.values()) for key, group in groups.items()}
-    summary = [json.loads(key) | _spread(own) | _middle(own) for key, own in seeds.items()]
-    summary.sort(key=lambda row: (row["problem"], -row["eps"], row["stderr_at_budget"] or math.inf))
-    return Study(factors, budget, summary, runs, failures)
+    summary = {key: json.loads(key) | _spread(own) | _middle(own) for key, own in seeds.items()}
+    order = sorted(summary, key=lambda key: _rank(summary[key]))
+    return Study(
+        factors, budget, [summary[k] for k in order], runs, failures, [seeds[k] for k in order]
+    )
+
+
+def _rank(row: Row) -> tuple[str, float, float]:
+    return row["problem"], -row["eps"], row["stderr_at_budget"] or math.inf
 
 
 def _read(roots: list[Path]) -> tuple[list[Row], list[Row]]:
@@ -126,6 +133,9 @@ def _read(roots: list[Path]) -> tuple[list[Row], list[Row]]:
                     "Still running, or stopped; its finished rows are included.",
                 )
             )
+    # The first release did not record this, and one problem's rows should read alike.
+    in_Z = {row["problem"] for row in rows if row.get("reports_Z")}
+    rows = [{"reports_Z": row["problem"] in in_Z} | row for row in rows]
     return with_references(rows), failures
 
 
