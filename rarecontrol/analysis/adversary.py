@@ -22,13 +22,18 @@ from rarecontrol.instanton.search import has_instantons, instantons, search_is_c
 from rarecontrol.instanton.starts import action_unit, start_count, trial_drives, varied_starts
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.sampling.grid import bind
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.linear import dot
+from rarecontrol.support.logs import SAFE_LOG
 
 # Networks compute in float32, which bounds how far their gradient can be driven down.
 _TOLERANCE = 1e-5
+# For a search that nobody asked for. Work is the control's cost times the dimension.
+_MOST_DIMENSIONS, _MOST_WORK = 16, 100
+# A variance below this hides nothing, whichever path it comes from.
+_SLIGHT_LOG_RHO = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,11 +57,11 @@ class Adversary:
 
     @property
     def rel_error(self) -> float:
-        return math.sqrt(max(math.expm1(self.log_rho), 0)) if self.log_rho < 700 else math.inf
+        return math.sqrt(max(math.expm1(self.log_rho), 0)) if self.log_rho < SAFE_LOG else math.inf
 
     def hidden(self, paths: int) -> bool:
         """Whether the variance comes from a path that a run of this size will not draw."""
-        return self.log_probability + math.log(paths) < 0 and self.log_rho > 0.1
+        return self.log_probability + math.log(paths) < 0 and self.log_rho > _SLIGHT_LOG_RHO
 
     def __str__(self) -> str:
         decades = -self.log_probability / math.log(10)
@@ -66,12 +71,20 @@ class Adversary:
         )
 
 
+def _serves(problem: Problem) -> bool:
+    return problem.sde.law is None and not problem.signed
+
+
+def adversary_suits(problem: Problem, dimensions: int) -> bool:
+    """Whether its search applies, with exact derivatives in at most so many dimensions."""
+    return _serves(problem) and is_traceable(problem) and problem.sde.dimension <= dimensions
+
+
 def adversary_is_cheap(control: Control) -> bool:
     """Whether its search, which differentiates the control three times, may run unasked."""
     problem = control.problem
-    light = problem.sde.dimension <= 16 and control.cost * problem.sde.dimension <= 100
-    plain = problem.sde.law is None and not problem.signed and not opaque_functions(problem)
-    return light and plain and search_is_cheap(problem)
+    light = control.cost * problem.sde.dimension <= _MOST_WORK
+    return light and adversary_suits(problem, _MOST_DIMENSIONS) and search_is_cheap(problem)
 
 
 def second_moment_objective(control: Control) -> Objective:
@@ -116,7 +129,7 @@ def predict(bound: Control, starts: int, iterations: int) -> Adversary:
     problem = bound.problem
     if not has_instantons(problem):
         raise InputError("The adversary needs a fixed horizon. Use rc.exact in one dimension.")
-    if problem.sde.law is not None or problem.signed:
+    if not _serves(problem):
         raise InputError(
             "The adversary serves neither a law of the start nor a payoff. Use rc.solve."
         )

@@ -13,7 +13,7 @@ from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.errors import InputError
 from rarecontrol.native.scan import Scan, Tensors
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 
@@ -39,7 +39,7 @@ class Residuals:
         def body(k: Tensor, _: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
             return (), _residual(control, ratio * k, *given)
 
-        self.scan = Scan(body, not opaque_functions(control.problem))
+        self.scan = Scan(body, is_traceable(control.problem))
 
     def __call__(self, first: int, states: Tensor, signs: Tensor) -> Tensor:
         """The part without noise, and the part that is proportional to ε, (2, steps, paths).

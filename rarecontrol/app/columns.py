@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from rarecontrol.app.folder import Row
 from rarecontrol.app.study import Study
 from rarecontrol.app.table import number, rel_error_text
+from rarecontrol.support.logs import SAFE_LOG
 
 # Above this uncertainty in log A, a percentage no longer holds on both sides of the value.
 _LARGEST_PERCENTAGE = 0.25
@@ -132,7 +133,7 @@ def _with_error(log_value: float, log_error: float | None) -> str:
         value = f"{float(lead) * 10**decade:.{max(digits - 1 - decade, 0)}f}"
     if error <= _LARGEST_PERCENTAGE:
         return f"{value} ± {_percent(error)}"
-    return f"{value} ×/÷ {math.exp(error):.2g}" if error < 700 else f"{value} ± inf"
+    return f"{value} ×/÷ {math.exp(error):.2g}" if error < SAFE_LOG else f"{value} ± inf"
 
 
 def _as_Z(eps: float, log_value: float, log_error: float | None) -> str:

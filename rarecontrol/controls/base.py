@@ -16,7 +16,7 @@ from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.probing import probe_points
 from rarecontrol.problems.schemes.base import Step
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.support.calculus import entry_point
 from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
@@ -235,9 +235,7 @@ class Potential(Control):
     def promise(self) -> Callable[[int, Tensor], Tensor]:
         """g/ε before the last step, for a caller that asks many times."""
         problem = self.problem
-        return row_by_row(
-            lambda k, x: self.value(k, x) / problem.eps, not opaque_functions(problem)
-        )
+        return row_by_row(lambda k, x: self.value(k, x) / problem.eps, is_traceable(problem))
 
     @entry_point
     def forward(self, t: float, x: Any) -> Tensor:

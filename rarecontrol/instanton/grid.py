@@ -150,8 +150,7 @@ def _accurate(grid: Problem) -> Problem:
 
 def _laplace(grid: Problem, coarser: Problem | None = None) -> float | None:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             findings(grid, coarser)
             return instantons(grid)[0].rough_log_mass(grid.eps)
     except InstantonError:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rarecontrol.native.scan import Scan, Tensors
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot, matvec
 from rarecontrol.support.memory import call_memory
@@ -54,7 +54,7 @@ def roll_out(
 
 
 def _kept_scan(problem: Problem, label: object, body: Any) -> Scan:
-    return call_memory().recall((problem, label), lambda: Scan(body, not opaque_functions(problem)))
+    return call_memory().recall((problem, label), lambda: Scan(body, is_traceable(problem)))
 
 
 class _Skeleton(torch.autograd.Function):

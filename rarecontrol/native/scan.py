@@ -58,8 +58,7 @@ class Scan:
         with exclusively():
             if self.traced is None and self.refusal is None:
                 try:
-                    with warnings.catch_warnings(), _without_collections():
-                        warnings.simplefilter("ignore")
+                    with warnings.catch_warnings(action="ignore"), _without_collections():
                         self.traced = self._checked_trace(first, carried, inputs)
                 except UnsupportedError as error:
                     self.refusal = str(error)

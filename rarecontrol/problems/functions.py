@@ -16,6 +16,8 @@ from rarecontrol.problems.trace import digest, values_over_time
 from rarecontrol.support.memory import call_memory
 from rarecontrol.support.modules import ByValue, shallow_copy
 
+OfState = Callable[[Tensor], Tensor]
+
 # A function that branches on t in Python is read at this many times: evenly up to the horizon or,
 # without one, over this many decades around 1.
 _TIMES_READ, _DECADES_READ = 4001, 12

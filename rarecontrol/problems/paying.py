@@ -4,7 +4,6 @@ A payoff such as relu(K − S) is flat where it is zero, so it cannot say which 
 But it gets there by comparisons, and the two sides of each differ by a function with a slope.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from rarecontrol.problems.functions import OfState
 from rarecontrol.problems.level import project
 from rarecontrol.support import seeds
 from rarecontrol.support.calculus import value_and_gradient
-
-OfState = Callable[[Tensor], Tensor]
 
 _AT_ZERO = {"relu", "relu_", "abs", "absolute", "sign", "sgn", "heaviside"}
 _AT_OTHERS = {

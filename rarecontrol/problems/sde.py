@@ -194,8 +194,11 @@ class SDE(nn.Module):
     def unit(self) -> Tensor:
         """The scales at t = 0, where no quantity has given a duration yet."""
         rates = torch.linalg.eigvals(self.jacobian(self.x0.new_zeros(()), self.x0))
-        frozen = self.with_functions(lambda function: function.delayed(math.inf))
-        return frozen.scales(1 / (float(rates.abs().max()) or 1.0))
+        return self.frozen().scales(1 / (float(rates.abs().max()) or 1.0))
+
+    def frozen(self) -> "SDE":
+        """With its functions as they are at t = 0."""
+        return self.with_functions(lambda function: function.delayed(math.inf))
 
     @entry_point
     def with_eps(self, eps: float) -> "SDE":

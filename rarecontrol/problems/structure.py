@@ -45,6 +45,11 @@ def opaque_functions(problem: Problem) -> list[UserFunction]:
     return [part for part in problem.functions() if part.opaque]
 
 
+def is_traceable(problem: Problem) -> bool:
+    """Whether all its functions are torch's, which autograd and the interpreter can follow."""
+    return not opaque_functions(problem)
+
+
 def has_polynomial_form(module: nn.Module) -> bool:
     """Whether the user's functions inside it are made of arithmetic alone."""
     return all(part.polynomial_form for part in module.modules() if isinstance(part, UserFunction))

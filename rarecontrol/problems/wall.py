@@ -12,8 +12,7 @@ _ROUNDING = 1e-6
 
 
 class Contact(NamedTuple):
-    image: Tensor  # where the map sends a state
-    foot: Tensor  # the point on the wall that it has passed; or its image, as under a wrap
+    foot: Tensor  # the point on the wall that a state has passed; or its image, as under a wrap
     at_wall: Tensor  # for each coordinate
 
 
@@ -32,7 +31,7 @@ class Wall(UserFunction):
         with torch.no_grad():
             lag, slack = image - self(t, x + 0.25 * back), _ROUNDING * back.abs()
             stopped, mirrored = lag.abs() < slack, (lag - 0.25 * back).abs() < slack
-        return Contact(image, torch.where(mirrored, x + 0.5 * back, image), stopped | mirrored)
+        return Contact(torch.where(mirrored, x + 0.5 * back, image), stopped | mirrored)
 
     def inside(self, t: Tensor | None, x: Tensor) -> Tensor:
         return self.contact(t, x).foot

@@ -47,8 +47,7 @@ def compile_steps(
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return _build(control, dtype, blocks)
     except Exception as error:
         cause = summarize(error)

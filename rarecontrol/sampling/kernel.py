@@ -9,7 +9,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.native.scan import Scan, Tensors
 from rarecontrol.problems.base import State
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.sampling.compiled import Compiled, compile_steps
 from rarecontrol.sampling.noise import BLOCK, Noise
 from rarecontrol.sampling.step import Transition, take_step
@@ -60,7 +60,7 @@ class Kernel:
 
         problem, self.blocks = control.problem, blocks
         self.read, self.may_trace = read, compile is not False
-        traceable = self.may_trace and not opaque_functions(problem)
+        traceable = self.may_trace and is_traceable(problem)
         self.scan, self.interpreted = Scan(body, traceable), False
         self.compiled: Compiled | None = None
         if not traceable:

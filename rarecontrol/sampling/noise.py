@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.structure import opaque_functions
+from rarecontrol.problems.structure import is_traceable
 from rarecontrol.support import seeds
 
 # Steps whose normals are drawn at once. It is part of what a seed means.
@@ -37,7 +37,7 @@ def widening(problem: Problem) -> int:
 
 def even_size(problem: Problem, paths: int, most: int) -> int:
     """Of an even number of equal chunks, so that even a short run keeps two cores busy."""
-    if paths < _LEAST_SHARED or opaque_functions(problem) or problem.device.type != "cpu":
+    if paths < _LEAST_SHARED or not is_traceable(problem) or problem.device.type != "cpu":
         return most
     return math.ceil(paths / (2 * math.ceil(paths / (2 * most))))
 

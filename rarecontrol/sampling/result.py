@@ -7,6 +7,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 from rarecontrol.support import checks
+from rarecontrol.support.logs import SAFE_LOG, exp_or_inf
 from rarecontrol.support.modules import ByValue
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class Result:
     @property
     def value(self) -> float:
         """A itself, which may underflow or overflow where `log_value` does not."""
-        return self.sign * _exp(self.log_value)
+        return self.sign * exp_or_inf(self.log_value)
 
     @property
     def Z(self) -> float:
@@ -137,7 +138,7 @@ class Result:
         """For A."""
         if self.cancels:
             return _around(self.value, abs(self.value) * self.log_stderr, confidence)
-        low, high = (self.sign * _exp(end) for end in self.log_interval(confidence))
+        low, high = (self.sign * exp_or_inf(end) for end in self.log_interval(confidence))
         return min(low, high), max(low, high)
 
     def Z_interval(self, confidence: float = 0.95) -> tuple[float, float]:
@@ -212,11 +213,9 @@ class Result:
 
 
 def _size(log_value: float, digits: int) -> str:
-    return f"{_exp(log_value):.{digits}g}" if abs(log_value) < 700 else f"exp({log_value:.8g})"
-
-
-def _exp(value: float) -> float:
-    return math.exp(value) if value < 709 else math.inf
+    if abs(log_value) < SAFE_LOG:
+        return f"{math.exp(log_value):.{digits}g}"
+    return f"exp({log_value:.8g})"
 
 
 def _around(centre: float, stderr: float, confidence: float) -> tuple[float, float]:

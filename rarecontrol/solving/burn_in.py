@@ -9,6 +9,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.sampling.result import Result
 from rarecontrol.support import ranks
+from rarecontrol.support.logs import SAFE_LOG
 
 # What is left of x0 fades exponentially. So if half the burn-in leaves at most three of these
 # errors, all of it leaves a small share of one.
@@ -51,5 +52,5 @@ def with_long_burn_in(
 
 
 def _agree(first: Result, second: Result) -> bool:
-    ratio = first.sign * second.sign * math.exp(min(first.log_value - second.log_value, 700))
+    ratio = first.sign * second.sign * math.exp(min(first.log_value - second.log_value, SAFE_LOG))
     return abs(ratio - 1) <= _SIGMAS * math.hypot(ratio * first.log_stderr, second.log_stderr)

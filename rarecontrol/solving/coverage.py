@@ -37,8 +37,7 @@ def check_coverage(control: Control, weights: Weights, reach: float | None = Non
         return Coverage(checked=("nothing else, since untilted paths miss no route",))
     reach = float(weights.largest[-1]) if reach is None else reach
     probed, settled = Coverage(), False
-    with suppress(InstantonError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with suppress(InstantonError), warnings.catch_warnings(action="ignore"):
         try:
             gaps, settled = missed_routes(control, weights, reach)
         except UnboundedError:

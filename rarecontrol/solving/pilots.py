@@ -16,6 +16,7 @@ from rarecontrol.solving.splitter import Splitter
 from rarecontrol.solving.verdict import EXTENSION, LEAST_EFFECTIVE_PATHS, judge
 from rarecontrol.splitting.learning import learn_score, learn_steering
 from rarecontrol.support import ranks, seeds
+from rarecontrol.support.logs import SAFE_LOG
 
 _PILOT_PATHS = 2048
 _PILOT_STEPS = 30_000
@@ -153,7 +154,7 @@ def against_evidence(result: Result, runs: Sequence[Result]) -> Result:
         share = max(1 - _SIGMAS * run.rel_error / math.sqrt(run.paths), _MARKOV)
         slack = _SIGMAS * result.log_stderr + _STEP_SLACK * (run.dt != result.dt)
         if run.stable and run.log_value + math.log(share) > result.log_value + slack:
-            gap = math.exp(min(run.log_value - result.log_value, 700))
+            gap = math.exp(min(run.log_value - result.log_value, SAFE_LOG))
             reason = f"A run with {run.method} found {gap:.3g} times this value, so mass is missed."
             return replace(result, reliable=False, reasons=(reason,), checked=checked)
     return replace(result, checked=checked)

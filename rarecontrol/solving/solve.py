@@ -20,6 +20,7 @@ from rarecontrol.solving.choice import Choice
 from rarecontrol.solving.long_time.mean_time import mean_time
 from rarecontrol.support import checks, ranks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.logs import LARGEST_LOG
 
 # A step of our own choosing that proves unstable is divided by this, at most this often.
 _REFINEMENT, _MOST_REFINEMENTS = 4, 2
@@ -42,7 +43,7 @@ def solve(problem: Problem, rtol: float = 0.01, seed: int = 0, *, seconds: float
     seed, started = checks.count("seed", seed, least=0), time.monotonic()
     chain = _with_advice(problem, answer(problem, rtol, seed, seconds, compares=True))
     if problem.time_rate:
-        chain = replace(chain, rate=math.exp(min(-chain.log_value, 709)))
+        chain = replace(chain, rate=math.exp(min(-chain.log_value, LARGEST_LOG)))
     if chain.method == "wells":
         chain = replace(chain, control=None)  # it serves one passage, and not this problem
     found = chain.time_step

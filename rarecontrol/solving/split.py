@@ -6,10 +6,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from rarecontrol.controls.base import Control, Potential
+from rarecontrol.controls.custom import scalar_field
 from rarecontrol.errors import InputError
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.functions import takes_time
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import path_work
@@ -52,7 +52,7 @@ def split(
             f"A {type(problem).__name__} is no probability, so splitting needs a potential for its "
             "score, such as rc.g2(problem) or rc.train(problem)."
         )
-    coordinate = None if score is None else problem.wrap("score", score, takes_time(score))
+    coordinate = None if score is None else scalar_field("score", score, problem)
     learned = learn_score(problem, coordinate)
     return Splitter(learned).of_size(problem, paths, seed, compile)
 

@@ -103,8 +103,7 @@ def _hides_variance(control: Control, weights: Weights) -> bool:
         return False
 
     def ask() -> float | None:
-        with suppress(InstantonError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with suppress(InstantonError), warnings.catch_warnings(action="ignore"):
             return predict(control, starts=8, iterations=15).log_rho
         return None
 

@@ -17,14 +17,9 @@ from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import explaining_blow_ups
 from rarecontrol.sampling.trail import Trail
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.splitting.particles import (
-    Generation,
-    Promise,
-    branch,
-    log_sums,
-    opening_for,
-)
+from rarecontrol.splitting.particles import Generation, Promise, branch, opening_for
 from rarecontrol.support import ranks
+from rarecontrol.support.logs import log_sums, signed_sum
 from rarecontrol.support.threads import usable_threads
 
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCH = 8, 32, 512
@@ -112,9 +107,8 @@ def draw_families(
 def _batch_means(outcome: Outcome, count: int) -> Outcome:
     batch = torch.arange(len(outcome.log_size), device=outcome.log_size.device) % count
     sizes = log_sums(outcome.log_size, batch, count)
-    means = sizes - batch.bincount().double().log()
-    if outcome.sign is None:
-        return Outcome(means)
-    shares = outcome.sign * (outcome.log_size - sizes[batch]).exp().nan_to_num(0)
-    net = torch.zeros_like(sizes).index_add_(0, batch, shares)
-    return Outcome(means + net.abs().log(), net.sign())
+    sign = None
+    if outcome.sign is not None:
+        negative = log_sums(outcome.log_size.where(outcome.sign < 0, -math.inf), batch, count)
+        sizes, sign = signed_sum(sizes, negative)
+    return Outcome(sizes - batch.bincount().double().log(), sign)

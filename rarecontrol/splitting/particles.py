@@ -21,6 +21,7 @@ from rarecontrol.problems.base import Outcome, Problem, State
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.sampler import checked_outcome
+from rarecontrol.support.logs import log_sums, signed_sum
 
 # A guess at the log of what paths will yet be paid, from a step number and the chain's states.
 Promise = Callable[[int, Tensor], Tensor]
@@ -186,11 +187,6 @@ def _refuse_broken(problem: Problem, state: State, log_worth: Tensor, alive: Ten
         )
 
 
-def log_sums(log_terms: Tensor, groups: Tensor, count: int) -> Tensor:
-    top = log_terms.new_full((count,), -1e300).scatter_reduce_(0, groups, log_terms, "amax")
-    return torch.zeros_like(top).index_add_(0, groups, (log_terms - top[groups]).exp()).log() + top
-
-
 class _Ledger:
     """What finished particles have earned, by ancestor and by batch."""
 
@@ -205,8 +201,7 @@ class _Ledger:
         """The log of each ancestor's size, and its sign."""
         if self.negative is None:
             return self.by_ancestor, None
-        share = 1 - 2 * (self.negative - self.by_ancestor).exp().nan_to_num(0)
-        return self.by_ancestor + share.abs().log(), share.sign()
+        return signed_sum(self.by_ancestor, self.negative)
 
     def enter(self, ancestor: Tensor, outcome: Outcome) -> None:
         batches = len(self.by_batch)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from rarecontrol.errors import InputError
 from rarecontrol.native.scan import row_by_row
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.structure import clock_span, opaque_functions
+from rarecontrol.problems.structure import clock_span, is_traceable
 from rarecontrol.splitting.particles import Promise
 from rarecontrol.support import seeds
 from rarecontrol.support.soap import descend
@@ -96,7 +96,7 @@ class Score(nn.Module):
         def log_promise(k: Tensor, x: Tensor) -> Tensor:
             return self(problem.stepper.time(k, x), problem.position(k, x)) / problem.eps
 
-        return row_by_row(log_promise, native=not opaque_functions(problem))
+        return row_by_row(log_promise, native=is_traceable(problem))
 
     def forward(self, t: Tensor, position: Tensor) -> Tensor:
         inputs = self._standard(self._features(t, position))

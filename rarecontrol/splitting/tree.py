@@ -14,9 +14,9 @@ from rarecontrol.splitting.particles import (
     STRAGGLERS,
     Generation,
     Promise,
-    log_sums,
     or_nothing,
 )
+from rarecontrol.support.logs import log_sums
 
 # A path that earns nothing teaches a guess lower by this much. Zero would teach −∞.
 _LARGEST_DROP = 4.0

@@ -87,8 +87,7 @@ def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:
     duration = problem.steps * problem.dt
     if search_is_cheap(problem):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 found = instantons(problem)
         except UnboundedError:
             raise

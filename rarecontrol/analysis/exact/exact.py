@@ -26,6 +26,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.grid import bind, with_grid
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import entry_point
+from rarecontrol.support.logs import exp_or_inf
 
 # What a better grid may change in log A: this much, plus this share of it.
 _SMOOTH, ROUGH = (1e-5, 1e-7), (1e-3, 3e-5)
@@ -61,7 +62,7 @@ class Exact:
 
     @property
     def value(self) -> float:
-        return math.exp(self.log_value) if self.log_value < 709 else math.inf
+        return exp_or_inf(self.log_value)
 
     @property
     def Z(self) -> float:
@@ -76,8 +77,7 @@ class Exact:
 
     @property
     def rel_error(self) -> float:
-        half = self.log_rho / 2
-        return math.exp(half) * math.sqrt(-math.expm1(-self.log_rho)) if half < 709 else math.inf
+        return exp_or_inf(self.log_rho / 2) * math.sqrt(-math.expm1(-self.log_rho))
 
     @property
     def R(self) -> float:

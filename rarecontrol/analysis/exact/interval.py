@@ -13,6 +13,7 @@ from rarecontrol.controls.gridded import Gridded
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.problems.structure import is_autonomous
+from rarecontrol.support.logs import SAFE_LOG
 
 _PANEL_NODES = 8
 _BAND = 10.0
@@ -157,7 +158,7 @@ class Interval:
         # Rescaling to a total of exactly one keeps quadrature error from acting as a leak.
         total = ((-0.5 * normal**2).exp() * cell).sum(1, keepdim=True)
         mass = (
-            exponent.clamp(min=-700).exp()
+            exponent.clamp(min=-SAFE_LOG).exp()
             * cell
             / torch.where((total - 1).abs() < 1e-3, total, 1.0)
         )

@@ -85,8 +85,7 @@ def landmarks(moment: Moment) -> Tensor:
         raise BlowUpError("The terminal or level function is NaN where paths go. Define it there.")
     if moment.power == 2:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 worst = adversary(problem, moment.control)
             points += [worst.path] if math.isfinite(worst.log_rho) else []
         except InstantonError:
@@ -98,8 +97,7 @@ def _usual_places(problem: Problem) -> Tensor:
     (states,) = watched(Plain(problem), 64, Noise(problem, 0), lambda move: move.after[:1])[1]
     seen = [problem.sde.x0[None], states.flatten(0, 1)]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             for path in instantons(problem):
                 spread = 0 * path.states
                 if path.regular:

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from typing import cast
-from warnings import catch_warnings, simplefilter
+from warnings import catch_warnings
 
 import torch
 from torch import Tensor
@@ -123,8 +123,7 @@ def _cheaper_in_free_time(problem: StoppedProblem, rungs: list[Rung]) -> bool:
     """The action can rest on a plateau until there is time for another route."""
 
     def least() -> float:
-        with suppress(InstantonError), catch_warnings():
-            simplefilter("ignore")
+        with suppress(InstantonError), catch_warnings(action="ignore"):
             return minimum_action(problem.sde, problem.levels[0].height).action
         return math.inf
 

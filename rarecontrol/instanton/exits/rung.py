@@ -76,8 +76,7 @@ def search(problem: StoppedProblem, time: float) -> Rung:
             "The path without noise already reaches the target, so the event is not rare and has "
             "no instanton. Use plain Monte Carlo (control=None)."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         return _rung(problem, instantons(grid))
 
 

@@ -62,8 +62,7 @@ def eyring_kramers(sde: SDE, level: Callable[[Tensor], Tensor]) -> Kramers | Non
     if sde.after_step is not None:
         return None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return _Landscape(sde, level).network()
     except (_DoesNotApplyError, InstantonError, torch.linalg.LinAlgError, np.linalg.LinAlgError):
         return None

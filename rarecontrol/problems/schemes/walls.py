@@ -44,7 +44,7 @@ class MappedStep(Step):
         image: Tensor = sde.after_step(t, x)
         if self.literal:
             return image
-        _, foot, at_wall = sde.after_step.contact(t, x)
+        foot, at_wall = sde.after_step.contact(t, x)
         back = at_wall * (foot - x)
         # Stopping a state at a wall errs by √dt. Mirroring it has the same limit, and errs by dt.
         # What one step's noise cannot explain, such as a velocity that is taken away, is no wall.

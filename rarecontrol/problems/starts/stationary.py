@@ -40,14 +40,14 @@ class Stationary(NamedTuple):
 
 
 def stationary_start(sde: SDE) -> Stationary:
-    frozen = _frozen(sde)
+    frozen = sde.frozen()
     return _gaussian(frozen) or _settled(frozen)
 
 
 @entry_point
 def bars(sde: SDE, level: Level) -> bool:
     """Whether the set lies beyond the well, so that paths must not enter it during the burn-in."""
-    x0, scales = sde.x0, _frozen(sde).scales(sde.burn_in)
+    x0, scales = sde.x0, sde.frozen().scales(sde.burn_in)
     if level.height(x0) >= 0:
         return False
     edge = probe_points(x0, _LOOKS, 1.0, scales)
@@ -62,7 +62,7 @@ def bars(sde: SDE, level: Level) -> bool:
 
 def _come_home(sde: SDE, x: Tensor) -> bool:
     """Whether paths from x end up where those from x0 are, and not in another well."""
-    frozen, random = _frozen(sde), seeds.generator(0, x.device)
+    frozen, random = sde.frozen(), seeds.generator(0, x.device)
 
     def later(cloud: Tensor) -> Tensor:
         for _ in range(_LOOKS // 4):
@@ -78,10 +78,6 @@ def _come_home(sde: SDE, x: Tensor) -> bool:
         if other <= own + 4 * math.sqrt(own + other) + _STRAYS:
             return True
     return False
-
-
-def _frozen(sde: SDE) -> SDE:
-    return sde.with_functions(lambda function: function.delayed(math.inf))
 
 
 def _gaussian(sde: SDE) -> Stationary | None:

@@ -1,6 +1,5 @@
 """A mean time by its wells if any is deep, and else by whole paths."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +17,7 @@ from rarecontrol.solving.long_time.cloud import UnsettledError
 from rarecontrol.solving.long_time.network import ENTRY, Network
 from rarecontrol.solving.long_time.survey import Survey, survey
 from rarecontrol.support import ranks
+from rarecontrol.support.logs import exp_or_inf
 
 # A well is deep if its memory is at most half of the tolerance, within these limits in
 # relaxation times. Below the first it is no state, and above the second whole paths are too long.
@@ -95,8 +95,7 @@ def _with_context(
 ) -> Result:
     law = eyring_kramers(problem.sde, problem.levels[0].height)
     if law is not None and all(well.is_home(law.minima).any() for well in wells):
-        log_time = law.log_time(problem.eps)
-        result = replace(result, eyring_kramers=math.exp(log_time) if log_time < 709 else math.inf)
+        result = replace(result, eyring_kramers=exp_or_inf(law.log_time(problem.eps)))
     if result.reliable and result.log_stderr > rtol:
         short = (
             f"The relative standard error stays at {result.log_stderr:.2g}: the time budget "

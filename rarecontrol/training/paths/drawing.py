@@ -2,7 +2,7 @@
 
 import torch
 
-from rarecontrol.analysis.adversary import worst_paths
+from rarecontrol.analysis.adversary import adversary_suits, worst_paths
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.neural import Neural
 from rarecontrol.controls.plain import Plain
@@ -10,7 +10,6 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.routes import Route
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.structure import opaque_functions
 from rarecontrol.sampling.batch import Batch, record
 from rarecontrol.sampling.noise import PushedNoise, Pushes, widening
 from rarecontrol.support import ranks, seeds
@@ -153,9 +152,7 @@ class PathSource:
         if (
             not self.exploration
             or problem.splits
-            or problem.sde.law is not None
-            or opaque_functions(problem)
-            or problem.sde.dimension > _ADVERSARY_DIMENSIONS
+            or not adversary_suits(problem, _ADVERSARY_DIMENSIONS)
         ):
             return
         control = self.control.on(problem)
