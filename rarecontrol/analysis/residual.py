@@ -19,6 +19,8 @@ from rarecontrol.support.linear import dot
 
 # Beyond this many noises a random trace estimate replaces the Hessian of each sample.
 _FULL_HESSIAN = 8
+# The Gaussian integral diverges at a trace of 1, and is used below this.
+_MOST_CONVEX = 0.9
 
 
 def potential_of(control: Control, k: int | Tensor, x: Tensor) -> Tensor:
@@ -89,8 +91,8 @@ def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> Te
     gain, volume = dot(gap, gap), trace
     if bend.dim() == 3 and m == 1:
         # Where g is too convex for the Gaussian integral, the first-order terms stand.
-        stiffness = torch.where(trace < 0.9, 1 - trace, 1.0)
-        gain, volume = gain / stiffness, torch.where(trace < 0.9, -stiffness.log(), trace)
+        stiffness = torch.where(trace < _MOST_CONVEX, 1 - trace, 1.0)
+        gain, volume = gain / stiffness, torch.where(trace < _MOST_CONVEX, -stiffness.log(), trace)
     elif bend.dim() == 3:
         factor, failed = torch.linalg.cholesky_ex(torch.eye(m).to(bend) - bend)
         columns = gap.T[None] if shared else gap.unsqueeze(-1)

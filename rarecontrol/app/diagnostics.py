@@ -29,6 +29,12 @@ _PLOTTED_TIMES = 200
 _LONGEST_WATCH = 20_000
 # A grid's value that is less sure than this, in log A, is not shown as exact.
 _LARGEST_DOUBT = 0.01
+# Strict JSON has no infinity, and null means that a figure is missing.
+STORED_INFINITY = 1e300
+# The longest of the watched paths lasts about this many mean lengths.
+_LONGEST_TO_MEAN = 8
+# Instantons are drawn while their value is within this many ε of the best.
+_PLOTTED_GAP = 10
 
 
 def estimate_fields(result: Result) -> Row:
@@ -66,7 +72,8 @@ def diagnose(
         return {}
     # Diagnostics watch every step, which paths of unbounded length make too slow.
     steps = row["mean_path_length"] / problem.dt
-    watchable = min(problem.steps, 8 * steps) <= problem.with_step_limit(_LONGEST_WATCH).steps
+    longest = min(problem.steps, _LONGEST_TO_MEAN * steps)
+    watchable = longest <= problem.with_step_limit(_LONGEST_WATCH).steps
     paths = config["sva"]["paths"] if watchable else 0
     if paths and isinstance(control, Potential | ControlVariate):
         with _optional("SVA residual", row):
@@ -85,13 +92,16 @@ def diagnose(
     if "exact_log_value" in row:
         with _optional("exact variance", row):
             truth = rc.exact(problem, control, seconds=config["exact"]["seconds"])
-            row |= {"exact_log_rho": min(truth.log_rho, 1e300), "exact_converged": truth.converged}
+            row |= {
+                "exact_log_rho": min(truth.log_rho, STORED_INFINITY),
+                "exact_converged": truth.converged,
+            }
             row["notes"] += truth.notes
     if config["adversary"] and adversary_is_cheap(control):
         with _optional("adversary", row):
             worst = rc.adversary(problem, control)
-            row["adversary_log_rho"] = min(worst.log_rho, 1e300)
-            row["adversary_log_probability"] = max(worst.log_probability, -1e300)
+            row["adversary_log_rho"] = min(worst.log_rho, STORED_INFINITY)
+            row["adversary_log_probability"] = max(worst.log_probability, -STORED_INFINITY)
             arrays["adversary"] = _view(worst.path, config["coordinates"])
     true_log_rho = row.get("exact_log_rho", row.get("adversary_log_rho"))
     if true_log_rho is not None and row["R"] < np.inf:
@@ -139,7 +149,7 @@ def _sample_paths(
                     [
                         problem.positions(path.states)
                         for path in instantons(problem)[:4]
-                        if path.value > instantons(problem)[0].value - 10 * problem.eps
+                        if path.value > instantons(problem)[0].value - _PLOTTED_GAP * problem.eps
                     ]
                 )
             )

@@ -5,6 +5,7 @@ from typing import Any
 
 from rarecontrol.app.folder import Row
 from rarecontrol.solving.orders import fitted_order
+from rarecontrol.solving.verdict import NO_VARIANCE
 
 BASELINE = "g2"
 
@@ -55,7 +56,7 @@ def fit_orders(rows: list[Row], order: float) -> dict[str, dict[str, Any]]:
             eps = [row["eps"] for row in own]
             residuals = [(row.get("sva_rms") or 0) * row["eps"] ** order for row in own]
             # What is zero up to rounding has no order.
-            exact = all((row["rel_error"] or 1) < 1e-8 for row in own)
+            exact = all((row["rel_error"] or 1) < NO_VARIANCE for row in own)
             orders[method] = {
                 "eps": eps,
                 "residual": None if exact else fitted_order(eps, residuals),

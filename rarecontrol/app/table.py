@@ -8,6 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from rarecontrol.app.diagnostics import STORED_INFINITY
 from rarecontrol.app.folder import Row
 from rarecontrol.explaining.paths.routes import Route
 from rarecontrol.sampling.result import TimeStepError
@@ -19,12 +20,12 @@ _NOTHING = "-"
 def number(value: float | None, digits: int = 3) -> str:
     if value is None:
         return _NOTHING
-    return "inf" if value >= 1e300 else f"{value:.{digits}g}"
+    return "inf" if value >= STORED_INFINITY else f"{value:.{digits}g}"
 
 
 def rel_error_text(log_rho: float | None) -> str:
     """√(ρ − 1), which can be far beyond the range of a float."""
-    if log_rho is None or log_rho >= 1e300:
+    if log_rho is None or log_rho >= STORED_INFINITY:
         return number(log_rho)
     if log_rho < 600:
         return number(math.sqrt(math.expm1(log_rho)))

@@ -24,6 +24,8 @@ _WORTH_A_CLUSTER = 0.05
 # A promise is only a guess, so this share of the starts is not tilted at all.
 _UNTILTED_SHARE = 0.05
 _NARROWEST = 1e-4
+# With more sampling error than this in its widths, only the cloud's mean is used.
+_MOST_BLUR = 0.9
 
 
 def fit_opening(problem: Problem, promise: Callable[[Tensor], Tensor]) -> Opening:
@@ -98,7 +100,7 @@ def _gaussian(normals: Tensor) -> Opening:
     mean = normals.mean(0)
     # Copies leave a few times fewer independent particles than there are.
     blur = 2 * math.sqrt(size / count)
-    if blur > 0.9:
+    if blur > _MOST_BLUR:
         return Opening.around(mean)
     values, vectors = torch.linalg.eigh((normals - mean).T @ (normals - mean) / count)
     distinct = (values.clamp(min=0).sqrt() - 1).abs() > blur

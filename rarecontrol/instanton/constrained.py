@@ -30,6 +30,8 @@ _NUDGE = 1e-6
 _CLOSING = 0.25
 # The first penalty on the whole gap to the edge, in units of the action that closes it.
 _STIFFNESS = 30.0
+# The constraint is met once its gap is worth less than this share of the action.
+_MET = 1e-9
 
 
 class NotRareError(InstantonError):
@@ -137,7 +139,7 @@ def _meet_constraint(
         gap = float(_height(problem)(ascent.states[-1]))
         multiplier -= penalty * gap
         cost = float(action(problem, ascent.drive))
-        if abs(multiplier * gap) < 1e-9 * cost:
+        if abs(multiplier * gap) < _MET * cost:
             break
         # The penalty was sized at the start, where the level may be far steeper than at its edge.
         penalty *= 10 if attempt < 2 or abs(gap) > _CLOSING * last_gap else 1

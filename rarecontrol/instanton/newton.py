@@ -18,6 +18,10 @@ _RUNAWAY = 1e10
 _PATIENCE = 60
 # A step that multiplies a deviation by more than these is beyond its stable range.
 _STABLE_FACTORS = (-1.5, 4.5)
+# Under more damping than this, no step improves the value.
+_MOST_DAMPING = 1e8
+# Drives that differ by less than this share of their size are one optimum.
+_SAME = 0.02
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ def ascend(
         local = objective.derivatives(states, drive, gains)
         size = (problem.dt * drive.square().sum((0, -1))).sqrt()
         residual = local.residual / (size + 1e-3 * unit**0.5)
-        stuck = (damping > 1e8) | (value > limit) | (iteration == iterations)
+        stuck = (damping > _MOST_DAMPING) | (value > limit) | (iteration == iterations)
         done = (residual < tolerance) | stuck
         # Beyond its stable range a step amplifies x, and any reward can be had.
         factors = local.transition[..., : states.shape[-1]].diagonal(dim1=-2, dim2=-1)
@@ -110,7 +114,7 @@ def rest_drive(problem: Problem) -> float:
 
 def same_path(first: Tensor, second: Tensor, rest: float) -> bool:
     """Whether two drives (steps, m) are one optimum, up to the solver's error."""
-    return bool((first - second).norm() <= 0.02 * first.norm() + rest)
+    return bool((first - second).norm() <= _SAME * first.norm() + rest)
 
 
 def _distinct(drive: Tensor, value: Tensor, ended: list[Ascent], rest: float) -> Tensor:

@@ -27,6 +27,12 @@ AFFORDABLE = 1e7
 # to these dimensions, by whether it takes a batch.
 _MOST_DIFFERENCED = {True: 6, False: 3}
 _REFINING_ITERATIONS = 20
+# A search that nobody asked for has at most this many steps.
+_MOST_CHEAP_STEPS = 20_000
+# Values within this share of the action's unit are a tie.
+_TIE = 1e-6
+# An ascent that ends unconverged with a smaller gradient lies in a flat valley.
+_FLAT = 1e-3
 
 
 class UnboundedError(InstantonError):
@@ -37,7 +43,7 @@ def instantons(problem: Problem) -> list[Instanton]:
     """The distinct local optima that the search finds, best first."""
     found = findings(problem)
     best = found.instantons[0].value if found.instantons else -math.inf
-    if found.leads and found.leads[0].value > best + 1e-6 * action_unit(opened(problem)):
+    if found.leads and found.leads[0].value > best + _TIE * action_unit(opened(problem)):
         lead = found.leads[0]
         raise InstantonError(
             f"The instanton search did not converge: its best path, of value {lead.value:.6g}, has "
@@ -94,7 +100,7 @@ def search_is_cheap(problem: Problem) -> bool:
     """Whether the search applies, and is worth running unasked."""
     if not has_instantons(problem) or not _has_cheap_slopes(problem):
         return False
-    return problem.steps <= min(20_000, AFFORDABLE / width(problem) ** 2)
+    return problem.steps <= min(_MOST_CHEAP_STEPS, AFFORDABLE / width(problem) ** 2)
 
 
 def width(problem: Problem) -> int:
@@ -171,7 +177,7 @@ def _optima(problem: Problem) -> Findings:
             "matrix passes a conjugate point and the expectation is infinite. Shorten T, or use "
             "a terminal and running reward that grow more slowly."
         )
-    if ascents and not ascents[0].converged and ascents[0].residual < 1e-3:
+    if ascents and not ascents[0].converged and ascents[0].residual < _FLAT:
         warnings.warn(
             f"The instanton search stopped in a nearly flat valley, with a gradient of "
             f"{ascents[0].residual:.1e}. Sampling stays unbiased, but Z0 and its slope are "

@@ -20,6 +20,10 @@ _DECADES = 4
 _WINDOW_DECADES, _MOST_WINDOWS = 20, 4
 # A drift that moves the state this many times its size in one step is exploding.
 _EXPLOSION = 3.0
+# Drives with this many entries are tried in fewer sizes.
+_LONG_DRIVE, _FEW_SIZES = 4000, 17
+# A start is not worth a search if it costs this many times what it earns, or what the best costs.
+_MOST_OVERSPENDING = 6
 
 
 def start_count(problem: Problem) -> int:
@@ -72,7 +76,7 @@ def trial_drives(
 ) -> Tensor:
     """Pushes whose actions span the decades around `unit`."""
     problem = objective.problem
-    count = sizes if problem.steps * problem.drives < 4000 else min(sizes, 17)
+    count = sizes if problem.steps * problem.drives < _LONG_DRIVE else min(sizes, _FEW_SIZES)
     # Whatever the unit, a rival that costs some hundreds of ε can still matter.
     top = max(_DECADES, math.log10(problem.eps / unit) + 3)
     return pushes(objective, unit * torch.logspace(-_DECADES, top, count).double(), round_number)
@@ -138,7 +142,7 @@ def varied_starts(
     earned = (value + cost - value[0].nan_to_num(0, 0, 0)).nan_to_num(neginf=-1e300)
     best = int(value.argmax())
     allowance = torch.maximum(earned, cost[best]).clamp(min=unit * 10**-_DECADES)
-    worthwhile = value.isfinite() & (cost <= 6 * allowance)
+    worthwhile = value.isfinite() & (cost <= _MOST_OVERSPENDING * allowance)
     scales = problem.heated(unit).scales
     outline = _outline(states / scales)
     chosen = [0, best]

@@ -82,7 +82,7 @@ class Scan:
         carried = tuple(part[-_CHECKED_ROWS:] for part in carried)
         inputs = tuple(part[:2, -_CHECKED_ROWS:] for part in inputs)
         expected, found = self.in_torch(first, carried, inputs), traced(first, carried, inputs)
-        if found is None or not all(map(agree, sum(found, ()), sum(expected, ()))):
+        if found is None or not all(map(_agree, sum(found, ()), sum(expected, ()))):
             raise UnsupportedError("the traced step disagrees with the plain one")
         return traced
 
@@ -99,7 +99,7 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-def agree(ours: Tensor, theirs: Tensor) -> bool:
+def _agree(ours: Tensor, theirs: Tensor) -> bool:
     """States have units, and a log-weight can be zero up to rounding."""
     ours, theirs = ours.double(), theirs.double()
     size = theirs.nan_to_num(0, 0, 0).abs().amax() if theirs.numel() else 0.0

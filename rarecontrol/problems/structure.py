@@ -15,6 +15,10 @@ from rarecontrol.problems.probing import probe_points
 # A grid follows a function of time once interpolation misses this share of its variation.
 _TIME_DETAIL = 0.03
 _TIME_HALVINGS = 9
+# A function of time is read at no more than this many values, for the sake of memory.
+_MOST_VALUES = 1e7
+# What rounding leaves of a polynomial's highest difference, as a share of its values.
+_ROUNDING = 1e-11
 
 
 def is_autonomous(problem: Problem) -> bool:
@@ -66,7 +70,7 @@ def is_polynomial(
         values = torch.stack([function(k, x.expand(len(k), -1, -1)) for x in line])
         # Each output is measured in its own units.
         rest, size = (v.abs().amax((0, 1, 2)) for v in (values.diff(degree + 1, dim=0), values))
-        if not (rest <= 1e-11 * size).all():
+        if not (rest <= _ROUNDING * size).all():
             return False
     return True
 
@@ -109,7 +113,7 @@ def steps_to_follow_time(problem: Problem, duration: float, fewest: int) -> int:
         if part.autonomous:
             continue
         cells = fewest * 2**_TIME_HALVINGS
-        while cells > 2 * fewest and cells * math.prod(part.shape) > 1e7:
+        while cells > 2 * fewest and cells * math.prod(part.shape) > _MOST_VALUES:
             cells //= 2
         times = (torch.arange(cells + 1).to(x) + 0.5) * (duration / (cells + 1))
         values = part(times[:, None], x.expand(cells + 1, -1, -1)).flatten(1).nan_to_num(0, 0, 0).T

@@ -33,6 +33,8 @@ _CPU_OPTIONS = {"cpp.threads": 1, "cpp_wrapper": True}
 
 _kernels: dict[tuple[Any, ...], Callable[..., Sequence[Tensor]]] = {}
 _warned: set[str] = set()
+# Rounding may send a rare path the other way at a boundary, so this share must agree this well.
+_AGREEING, _AGREEMENT = 0.995, 1e-4
 
 
 def compile_steps(
@@ -97,14 +99,19 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Compiled:
     normals = normals[:, 2:].contiguous()
     for j, normal in enumerate(normals):
         expected = one_step(k + j, normal, *expected)
-    for ours, theirs in zip(kernel(0, state, normals), expected, strict=True):
-        agrees = torch.isclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)
-        size = theirs.nan_to_num(0, 0, 0).abs().median(0).values
-        # States have units, and a log-weight can be zero up to rounding.
-        agrees |= (ours - theirs).abs() <= 1e-4 * (size if ours.dim() > 1 else 1 + size)
-        if agrees.double().mean() < 0.995:
-            raise RuntimeError("the compiled step disagrees with the plain one")
+    if not all(
+        _mostly_agree(*pair) for pair in zip(kernel(0, state, normals), expected, strict=True)
+    ):
+        raise RuntimeError("the compiled step disagrees with the plain one")
     return kernel
+
+
+def _mostly_agree(ours: Tensor, theirs: Tensor) -> bool:
+    agrees = torch.isclose(ours, theirs, rtol=_AGREEMENT, atol=0, equal_nan=True)
+    size = theirs.nan_to_num(0, 0, 0).abs().median(0).values
+    # States have units, and a log-weight can be zero up to rounding.
+    agrees |= (ours - theirs).abs() <= _AGREEMENT * (size if ours.dim() > 1 else 1 + size)
+    return not agrees.double().mean() < _AGREEING
 
 
 def _unlike_any_size(control: Control) -> int:

@@ -14,6 +14,8 @@ from rarecontrol.sampling.noise import Noise
 
 # Fewer rows than this cost the same as this many, so they are not worth moving.
 _SMALLEST_BATCH = 16
+# Stopped paths are dropped once no more than this share still runs.
+_STILL_RUNNING = 0.9
 
 
 class Stretch(NamedTuple):
@@ -63,7 +65,7 @@ def run_from(
         remaining = int(alive.sum())
         if remaining == 0:
             break
-        if remaining <= 0.9 * len(running) and len(running) > _SMALLEST_BATCH:
+        if remaining <= _STILL_RUNNING * len(running) and len(running) > _SMALLEST_BATCH:
             for end, part in zip(ends, state, strict=True):
                 end[running] = part
             kept = (~alive).byte().argsort(stable=True)[: max(remaining, _SMALLEST_BATCH)]

@@ -16,6 +16,8 @@ BLOCK = 10
 _LEAST_SHARED, _DEVICE_WIDENING = 256, 64
 # A stretch has at most this many normals, and this share of the steps so far.
 _NORMALS_AT_ONCE, _SHARE_AT_ONCE = 2**16, 1 / 8
+# A control that costs more than this gets chunks of at most this many paths.
+_COSTLY, _COSTLY_CHUNK = 10, 2048
 
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
@@ -26,8 +28,8 @@ def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     A costly control has wide intermediate arrays, which must stay in the processor's cache.
     """
     width = max(problem.sde.dimension, problem.drives)
-    size = min(2048 if cost > 10 else most, max(64, 2 ** (16 - (width - 1).bit_length())))
-    return size * widening(problem)
+    cached = max(64, 2 ** (16 - (width - 1).bit_length()))
+    return min(_COSTLY_CHUNK if cost > _COSTLY else most, cached) * widening(problem)
 
 
 def widening(problem: Problem) -> int:

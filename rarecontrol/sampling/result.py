@@ -13,6 +13,9 @@ from rarecontrol.support.modules import ByValue
 if TYPE_CHECKING:
     from rarecontrol.controls.base import Control
 
+# A larger error in log A is given as a factor, and not as a percentage.
+_LARGEST_PERCENTAGE = 0.2
+
 
 @dataclass(frozen=True)
 class TimeStepError:
@@ -44,7 +47,7 @@ class TimeStepError:
     @property
     def comparison(self) -> str:
         """The chain's value against the SDE's, in words."""
-        if abs(self.error) < 0.2:
+        if abs(self.error) < _LARGEST_PERCENTAGE:
             change = math.expm1(self.error)
             return f"{abs(change):.2%} {'above' if change > 0 else 'below'} the SDE's"
         side = "above" if self.error > 0 else "below"

@@ -11,6 +11,8 @@ from rarecontrol.problems.base import Outcome
 _TAIL_KEPT = 2000
 # Where signs cancel, errors count against this share of the mean size if the mean is smaller.
 CANCELLED = 0.05
+# Fewer weights than this make no tail to fit.
+_SHORTEST_TAIL = 10
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,7 @@ class Weights:
         Above 0.5 the variance looks infinite, and above 1 the mean. NaN without a tail to fit.
         """
         size = int(min(self.hits / 5, 3 * math.sqrt(self.hits), len(self.largest) - 1))
-        if size < 10:
+        if size < _SHORTEST_TAIL:
             return math.nan
         tail = np.exp(self.largest[-size - 1 :] - self.largest[-1])
         excess = tail[1:] - tail[0]

@@ -34,6 +34,8 @@ EXTENSION = 4
 _CANCELS = 0.15
 # Rounding in the sum of log-ratios bounds the accuracy, even where the variance is zero.
 _ROUNDING = 1e-13
+# Below this relative error, weights differ by rounding alone and have no tail to judge.
+NO_VARIANCE = 1e-8
 
 
 def doubts(control: Control, weights: Weights) -> list[str]:
@@ -54,7 +56,7 @@ def doubts(control: Control, weights: Weights) -> list[str]:
             f"{weights.effective_paths:.1f} of {weights.count:,}. Use a better control, or more "
             "paths."
         )
-    if weights.rel_error < 1e-8:
+    if weights.rel_error < NO_VARIANCE:
         return reasons
     shape, skewness = weights.pareto_shape, abs(weights.skewness) / math.sqrt(weights.count)
     heavy, suspect = (shape > most and skewness > skew for most, skew in (_HEAVY, _HEAVY_IF_HIDDEN))

@@ -32,6 +32,8 @@ _FEWEST_STEPS, _MOST_STEPS = 40, 200
 _NEAR, _MOST_INSTANTONS = 20, 32
 # A score that leaves steered particles this relative variance has not learned the way.
 _USELESS_VARIANCE = 100.0
+# A coarser grid is worth its error once the step is this many times as long.
+_LEAST_COARSENING = 1.5
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def _assess_by_splitting(problem: StoppedProblem) -> Difficulty | None:
         return None
     dt = min(learned.longest / _LONGEST_PATH, 2 * learned.dt)
     coarse = problem
-    if dt > 1.5 * problem.dt:
+    if dt > _LEAST_COARSENING * problem.dt:
         # On a longer step Euler's scheme would be another system. The exponential one has drives
         # of its own, which the network must keep.
         scheme = "exponential" if problem.scheme == "exponential" else "strang"

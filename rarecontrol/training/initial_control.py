@@ -46,6 +46,8 @@ BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
 _GOOD_EXPANSION = 0.3
 _USABLE_EXPANSION = 5.0
 _FEW_DIMENSIONS = 2
+# The local trunk runs once for each coordinate, and so serves up to this many.
+_MOST_LOCAL = 128
 
 
 def checked_base(base: str | Potential | None) -> str | Potential:
@@ -96,7 +98,7 @@ def untrained(
             raise InputError("A mean exit time trains a control variate, which takes no base.")
         design = Design(1, 0, settings.width, settings.depth, False, _time_scale(difficulty))
         return NeuralVariate(problem, Field(problem, design, network, seed))
-    local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= 128
+    local = network is None and base is None and _FEW_DIMENSIONS < sde.dimension <= _MOST_LOCAL
     size = math.sqrt(settings.eps[0] * difficulty.action)
     twists = twist_count(problem.drives)
     # Around one instanton in many dimensions, the small deviations from it are what matters.

@@ -33,6 +33,8 @@ _SMOOTH, ROUGH = (1e-5, 1e-7), (1e-3, 3e-5)
 _ROUNDING = 1e-11  # of a closed form, as a share of 1 + |log A|
 _VARIANCE_ACCURACY = 2e-3  # as a share of log ρ
 _STEP_ACCURACY, _MOST_HALVINGS = 1e-3, 5
+# A log that rises by more than this with the box is growing, and not just unsettled.
+_GROWING = 0.1
 
 
 class Exact:
@@ -157,7 +159,7 @@ class Exact:
             self._warn(
                 f"The {name} keeps growing with the box (its log rose by {estimate.change:.3g} "
                 "last): the figure is a lower bound, and the truth may be infinite."
-                if estimate.change > 0.1 and not bounded
+                if estimate.change > _GROWING and not bounded
                 else f"The {name} is unsettled: refining moved its log by {estimate.change:.2g}."
             )
         return estimate.value

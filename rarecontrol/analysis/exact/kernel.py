@@ -18,6 +18,9 @@ from rarecontrol.problems.structure import is_autonomous
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import diagonal_axes, dot, matvec
 
+# The share of the steps that end near the edge for which it may fail to be flat.
+_MOST_THIN = 0.2
+
 
 class TooHardError(InputError):
     """No exact method covers the problem, or it would take too long."""
@@ -115,7 +118,7 @@ def last_step_of_tail(constraint: Callable[[Tensor], Tensor], last: Kernel) -> T
     score = (height + dot(normal, mean - edge)) / spread
     inward = (3 / spread).unsqueeze(-1) * matvec(covariance, normal)
     thin = (constraint(edge + inward) < 0) | (constraint(edge - inward) > 0)
-    if (thin & (score.abs() < 1)).sum() > 0.2 * (score.abs() < 1).sum():
+    if (thin & (score.abs() < 1)).sum() > _MOST_THIN * (score.abs() < 1).sum():
         raise TooHardError("The event or its complement is thinner than a step. Use a smaller dt.")
     inside = torch.where(constraint(mean) >= 0, 1.0, -1.0)
     return mass + torch.special.log_ndtr(inside * score.abs().nan_to_num(1e3).clamp(max=1e3))

@@ -31,6 +31,12 @@ _FORGOTTEN, _STILL = 0.2, 0.12
 _HOME, _MOST_BURN_INS, _STRAYS = 3.0, 6, 2
 # They set out this share of a set's distance beyond its edge, which may be a saddle.
 _BEYOND, _PROJECTIONS = 0.1, 5
+# A drift is linear if it departs from its tangent by less than this share of the terms.
+_LINEAR = 1e-6
+# A point is on a set's edge once its height is this share of the start's.
+_ON_EDGE = 1e-3
+# Counts of strays that differ by fewer standard errors are alike.
+_SIGMAS = 4
 
 
 class Stationary(NamedTuple):
@@ -53,7 +59,7 @@ def bars(sde: SDE, level: Level) -> bool:
     edge = probe_points(x0, _LOOKS, 1.0, scales)
     for _ in range(_PROJECTIONS):
         edge = project(level.height, edge, scales.square().diag())
-    near = level.height(edge).abs() < 1e-3 * -level.height(x0)
+    near = level.height(edge).abs() < _ON_EDGE * -level.height(x0)
     if not near.any():
         return level.autonomous  # one that moves may not be there yet
     nearest = edge[((edge - x0) / scales).norm(dim=-1).where(near, math.inf).argmin()]
@@ -75,7 +81,7 @@ def _come_home(sde: SDE, x: Tensor) -> bool:
     for _ in range(_MOST_BURN_INS):
         clouds = [later(cloud) for cloud in clouds]
         own, other = (float((~((c - middle).abs() <= reach).all(-1)).sum()) for c in clouds)
-        if other <= own + 4 * math.sqrt(own + other) + _STRAYS:
+        if other <= own + _SIGMAS * math.sqrt(own + other) + _STRAYS:
             return True
     return False
 
@@ -88,7 +94,7 @@ def _gaussian(sde: SDE) -> Stationary | None:
     for spread in (1.0, 1e3, 1e6):
         x = probe_points(x0, 8, spread, unit)
         rest = sde.drift(t, x) - sde.drift(t, x0) - matvec(linear, x - x0)
-        if (rest.abs() > 1e-6 * matvec(linear.abs(), x.abs() + x0.abs())).any():
+        if (rest.abs() > _LINEAR * matvec(linear.abs(), x.abs() + x0.abs())).any():
             return None
     rates = linear * unit / unit[:, None]
     spectrum = torch.linalg.eigvals(rates)

@@ -23,6 +23,10 @@ _AGE = 4.0
 _STRAY = 6.0
 # A step is chosen again once it is this many times too long or too short for the cloud.
 _UNSUITED = 2.0
+# With fewer paths left, the cloud has drained into known wells or the target.
+_FEWEST_LEFT = _PATHS / 4
+# A cloud circles if its middle moves this many times as fast as it relaxes.
+_CIRCLING = 10
 
 
 class UnsettledError(Exception):
@@ -60,7 +64,7 @@ def settle(problem: StoppedProblem, x: Tensor, known: Sequence[Well], seed: int)
             walkers.walk(window / _SNAPSHOTS)
             walkers.dismiss(held(known, walkers.positions) > 0)
             snapshots.append(walkers.positions)
-            if len(walkers) < _PATHS / 4:
+            if len(walkers) < _FEWEST_LEFT:
                 return None
         steps += round(window / walkers.problem.dt)
         cloud = torch.cat(snapshots)
@@ -103,7 +107,9 @@ def _as_well(problem: StoppedProblem, cloud: Tensor, settling: float, age: float
     # The drift's best linear fit serves flat bottoms and kinks, where its Jacobian does not.
     slowest = float(torch.linalg.eigvals(speed[1:].T @ z / len(z)).real.abs().min())
     # Along a cycle, paths take long to forget their phase, but the cloud covers all phases.
-    circling = float(speed[0].norm()) * age > _STRAY and float(speed[0].norm()) > 10 * slowest
+    circling = (
+        float(speed[0].norm()) * age > _STRAY and float(speed[0].norm()) > _CIRCLING * slowest
+    )
     relaxation = settling if circling else 1 / max(slowest, 1e-300)
     if age < _AGE * relaxation:
         return None

@@ -21,6 +21,8 @@ _BEYOND, _MOST_HEATINGS = 2, 40
 # Paths get this many relaxation times under each heat, and as many to fall back.
 PATIENCE = 10.0
 _MOST_WELLS = 12
+# Once more paths than this blow up, the step does not suit the heat.
+_MOST_BLOWN_UP = _PATHS / 4
 
 
 class Tracks(NamedTuple):
@@ -68,7 +70,7 @@ def _explore_from(problem: StoppedProblem, well: Well | None, found: Survey) -> 
     for rung in range(_MOST_HEATINGS):
         heat, seed = HEATING**rung, seeds.derive(0, "heat", len(found.wells), rung)
         walkers, tracks = _heated(problem, heat, starts, visited[-1], well, seed)
-        if walkers.blown_up > _PATHS / 4:
+        if walkers.blown_up > _MOST_BLOWN_UP:
             found.notes.append(
                 f"Under noise {heat:g} times as strong paths blow up, so the search for wells "
                 "stopped there."
@@ -103,7 +105,7 @@ def _heated(
         for number in range(1, _RECORDS + 1):
             walkers.walk(duration * number / _RECORDS - walkers.time)
             records.append((walkers.last_seen.clone(), walkers.endings > 0))
-        if walkers.blown_up <= _PATHS / 4:
+        if walkers.blown_up <= _MOST_BLOWN_UP:
             break
     positions, stopped = (torch.stack(part) for part in zip(*records, strict=True))
     sound = positions.isfinite().all(-1).all(0)

@@ -32,6 +32,8 @@ _STOPPED_PATHS = 256
 _ADVERSARY_DIMENSIONS = 4
 # A path that goes this many times as far as the usual one has blown up.
 _BLOWN_UP = 1e6
+# A batch with a smaller share of sound paths ends the training.
+_LEAST_SOUND = 0.25
 
 
 class PathSource:
@@ -124,7 +126,7 @@ class PathSource:
             sound &= (
                 batch.log_ratio.sum(0).isfinite() & problem.final_value(batch.states[-1]).isfinite()
             )
-        if sound.sum() < 0.25 * batch.paths:
+        if sound.sum() < _LEAST_SOUND * batch.paths:
             raise BlowUpError(
                 f"{int((~sound).sum())} of {batch.paths} training paths blew up or have a reward "
                 "that is not finite. Use a smaller dt or learning_rate, and a finite reward."

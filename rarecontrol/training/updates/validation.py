@@ -19,6 +19,8 @@ from rarecontrol.support import seeds
 from rarecontrol.training.settings import Settings
 
 VALIDATION_PATHS = 512
+# With a larger share of its paths cut off, a control's figures say nothing.
+_MOST_CUT_OFF = 0.05
 
 
 def validate(control: Control, problem: Problem, seed: int) -> Weights:
@@ -55,7 +57,7 @@ def validate_all(control: Control, problem: Problem, settings: Settings) -> list
 
 def figures(weights: Weights) -> list[float]:
     """log ρ, log A and its error, as plain data for a checkpoint."""
-    if weights.mean <= 0 or weights.cut_off > 0.05 * weights.count:
+    if weights.mean <= 0 or weights.cut_off > _MOST_CUT_OFF * weights.count:
         return [math.inf, -math.inf, 0.0]
     stderr = weights.rel_error / math.sqrt(weights.count)
     return [weights.log_rho, weights.log_mean, stderr]
