@@ -1,36 +1,25 @@
-"""What every quantity has in common: a chain on a time grid, and a way to score its paths."""
+"""What every quantity has in common: a way to score the paths of a chain."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from rarecontrol.errors import InputError
+from rarecontrol.problems.chain import Chain
 from rarecontrol.problems.fingerprint import fingerprint
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.level import Level
-from rarecontrol.problems.schemes import SCHEMES
-from rarecontrol.problems.schemes.base import Scheme, Step
-from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.problems.trace import digest
-from rarecontrol.support import checks
-from rarecontrol.support.calculus import entry_point
-from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.support.memory import Memory, Remembered, call_memory
-from rarecontrol.support.modules import shallow_copy
 
 # Per path: the chain's state (paths, d), the log-weight so far, then whatever the problem and the
 # control track.
 State = tuple[Tensor, ...]
-Function = TypeVar("Function", bound=UserFunction)
-
-# Without a dt, data over time may end this share of the horizon before it.
-_LAST_SHARE = 0.02
 
 
 class Outcome(NamedTuple):
@@ -47,20 +36,8 @@ class Outcome(NamedTuple):
         return [Outcome(log_size, cut_off=self.cut_off) for log_size in self.log_tallies]
 
 
-class Problem(nn.Module, ABC):
-    """An expectation over the paths of an SDE: when a path stops, what it earns, what it pays.
-
-    `steps` is the horizon in steps or, where `horizon` is None, the limit on a path's length.
-    Made without a dt, a problem is `continuous`: it stands for the SDE itself. Its `dt`, `steps`
-    and `stepper` are then None, and the entry points work on a twin that has a grid.
-
-    The chain's time and its horizon include the SDE's burn-in, whose `lead` steps earn nothing.
-    """
-
-    dt: float
-    steps: int
-    stepper: Scheme
-    lead = 0
+class Problem(Chain, ABC):
+    """An expectation over the paths of an SDE: when a path stops, what it earns, what it pays."""
 
     stops_early = False
     extra_normals = 0
@@ -82,75 +59,8 @@ class Problem(nn.Module, ABC):
         horizon: float | None,
         max_steps: int = 1,
     ) -> None:
-        super().__init__()
-        if not isinstance(sde, SDE):
-            raise InputError(f"sde must be an rc.SDE; received {type(sde).__name__}.")
-        self.T = self.horizon = None if horizon is None else checks.positive("T", horizon)
-        self.last_step = None if dt is None else checks.time_step(dt)
-        self.sde = sde
-        self.fit_burn_in(sde.burn_in)
-        self.sde = self.sde.with_functions(self.timed)
-        self.max_steps = checks.count("max_steps", max_steps)
-        self.continuous = dt is None
-        if self.T and dt is not None:
-            dt = checks.whole_steps(self.T, checks.time_step(dt))[1]
-        self._lay_grid(dt, scheme)
+        super().__init__(sde, dt, scheme, horizon, max_steps)
         self._memory = Memory()
-
-    def fit_burn_in(self, least: float) -> None:
-        """Only while the problem is being made."""
-        if least and self.T:
-            # Then every step that divides T divides the burn-in too.
-            self.sde = self.sde.with_burn_in(self.T * math.ceil(least / self.T - 1e-9))
-            self.horizon = self.T + self.sde.burn_in
-        elif least or self.sde.burn_in:
-            self.sde = self.sde.with_burn_in(least)
-
-    @entry_point
-    def wrap(self, name: str, function: Callable[..., object], timed: bool) -> UserFunction:
-        """A user's function of the state to one number, checked and on this problem's clock."""
-        return self.timed(UserFunction(name, function, self.sde.x0, (), timed, self.sde.unit))
-
-    @entry_point
-    def timed(self, function: Function) -> Function:
-        if self.T and not function.delay:
-            slack = 1.001 * (self.last_step or _LAST_SHARE * self.T)
-            function = function.until(self.T, slack, self.sde.x0)
-        return function.delayed(self.sde.burn_in) if self.sde.burn_in else function
-
-    @entry_point
-    def _lay_grid(self, dt: float | None, scheme: str | None) -> None:
-        self.scheme = None if scheme is None else checks.choice("scheme", scheme, SCHEMES)
-        if not self.sde.has_limit and (dt is None or self.scheme not in (None, "euler")):
-            raise InputError(
-                "after_step moves a state again each time that it is applied, so the SDE has no "
-                "limit as dt → 0. Give a dt for Euler's chain, or put the map into the drift."
-            )
-        if dt is None:
-            self.dt = self.steps = self.stepper = None  # type: ignore[assignment]
-            return
-        self.steps, self.dt = self.max_steps, checks.time_step(dt)
-        if self.horizon is not None:
-            self.steps, self.dt = checks.whole_steps(self.horizon, self.dt)
-        self.scheme, self.lead = self.scheme or "euler", round(self.sde.burn_in / self.dt)
-        self.stepper = SCHEMES[self.scheme](self.sde, self.dt)
-
-    @property
-    def eps(self) -> float:
-        return self.sde.eps
-
-    @property
-    def device(self) -> torch.device:
-        return self.sde.x0.device
-
-    @property
-    def has_grid(self) -> bool:
-        return self.dt is not None
-
-    @property
-    def drives(self) -> int:
-        """The length m of a step's drive."""
-        return self.stepper.drives
 
     @property
     def time_scale(self) -> float:
@@ -168,57 +78,10 @@ class Problem(nn.Module, ABC):
         """Of a usual path, in Euler steps."""
         return self.steps * self.stepper.cost
 
-    def with_eps(self, eps: float) -> Self:
-        """The same problem at another noise strength. It shares what does not depend on ε."""
-        return self._with_sde(self.sde.with_eps(eps))
-
-    def heated(self, eps: float) -> Self:
-        """As `with_eps`, but a random start widens with the noise."""
-        return self._with_sde(self.sde.heated(eps))
-
-    def _with_sde(self, sde: SDE) -> Self:
-        twin = shallow_copy(self)
-        twin.sde = sde
-        return twin
-
     @property
     def watches_path(self) -> bool:
         """Whether anything is read before the horizon."""
         return self.stops_early
-
-    def with_dt(self, dt: float | None, scheme: str | None = None) -> Self:
-        """The same problem on another time grid, by default under the same scheme.
-
-        None is the SDE itself, by default under whichever scheme suits it.
-        """
-        twin = self.on_grid(dt, scheme if dt is None else scheme or self.scheme)
-        twin.continuous = dt is None
-        return twin
-
-    def coarsened(self, ratio: int) -> Self:
-        """With a step `ratio` times as long, or just short of that to divide the horizon."""
-        if self.horizon is None:
-            return self.with_dt(ratio * self.dt)
-        return self.with_dt(self.horizon / math.ceil(self.steps / ratio))
-
-    def on_grid(self, dt: float | None, scheme: str | None) -> Self:
-        """As `with_dt`, but a problem that stands for the SDE goes on doing so."""
-        twin = shallow_copy(self)
-        if self.has_grid and dt is not None:
-            twin.max_steps = max(1, round(self.steps * self.dt / checks.time_step(dt)))
-        twin._lay_grid(dt, scheme)
-        return twin
-
-    def with_horizon(self, steps: int) -> Self:
-        """The same problem, ended or cut off after this many steps."""
-        twin = shallow_copy(self)
-        twin.steps = steps
-        twin.horizon = None if self.horizon is None else steps * self.dt
-        return twin
-
-    def with_step_limit(self, steps: int) -> Self:
-        """Paths that no horizon ends are cut off after this many steps."""
-        return self.with_horizon(steps) if self.horizon is None else self
 
     def memoryless(self) -> Self:
         """The nearest problem in which a path's prospects depend on its time and position alone."""
@@ -232,43 +95,9 @@ class Problem(nn.Module, ABC):
         """With a payoff that has units divided by this one."""
         return self
 
-    def index(self, k: int | Tensor) -> Tensor:
-        """A step number in the form that `step` takes."""
-        if isinstance(k, Tensor):
-            return k
-        return torch.full((1,), k, dtype=torch.long, device=self.device)
-
-    def indices(self, stop: int | None = None) -> Tensor:
-        """All step numbers, as a column that broadcasts against states (steps, paths, d)."""
-        steps = self.steps if stop is None else stop
-        if steps > 100_000:
-            size = 1000 * steps * self.sde.dimension
-            fits_in_memory(
-                f"Work on all {steps:,} steps at once", size, "Use a larger dt.", self.device
-            )
-        return torch.arange(steps, device=self.device)[:, None]
-
-    def step(self, k: Tensor, x: Tensor) -> Step:
-        return mapped_step(self.stepper, self.sde, k, x)
-
-    def position(self, k: Tensor, x: Tensor) -> Tensor:
-        """Where the SDE is when the chain's state at step k is x."""
-        return mapped_position(self.stepper, self.sde, k, x)
-
-    def final_position(self, x: Tensor) -> Tensor:
-        return self.position(self.index(self.steps).squeeze(0), x)
-
     def shown_position(self, k: Tensor, x: Tensor, ending: Tensor) -> Tensor:
         """As `position`, for paths that have come to this `ending` by step k."""
         return self.position(k, x)
-
-    def final_sigma(self, x: Tensor) -> Sigma:
-        """How a drive moves these states at the horizon."""
-        return self.stepper.sigma(self.sde, x.new_tensor(self.horizon), x)
-
-    def positions(self, states: Tensor) -> Tensor:
-        """Along one whole path of states, (steps + 1, d)."""
-        return self.position(self.indices(len(states))[:, 0], states)
 
     def start(self, paths: int) -> State:
         """At x0. A control draws a random start."""
@@ -280,11 +109,6 @@ class Problem(nn.Module, ABC):
     def known_promise(self, x: Tensor, guess: Tensor) -> Tensor:
         """A guess at the log of what paths from the starts x are paid, held to what is sure."""
         return guess.clamp(max=0) if self.is_probability else guess
-
-    def duration(self, k: Tensor) -> Tensor | float:
-        """The time for which step k earns a running reward."""
-        time = self.stepper.duration(k - self.lead) if self.lead else self.stepper.duration(k)
-        return (k >= self.lead).double() * time if self.lead else time
 
     def reward(self, step: Step) -> Tensor | None:
         """ε times what a step adds to the log-outcome, or None where steps add nothing."""
