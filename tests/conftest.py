@@ -62,6 +62,19 @@ def small_problem(eps=0.2, dt=0.05):
     return rc.FreeEnergy(sde, lambda x: -((x[..., 0] - 1.5) ** 2), T=1.0, dt=dt)
 
 
+@pytest.fixture
+def brief_learning(monkeypatch):
+    """A rougher score for splitting, in half the time. No score biases an estimate."""
+    monkeypatch.setattr("rarecontrol.splitting.learning._SWEEPS", 1)
+    monkeypatch.setattr("rarecontrol.splitting.learning._FINAL_STAGES", 2)
+
+
+@pytest.fixture(params=["brief", pytest.param("full", marks=pytest.mark.study)])
+def any_learning(request):
+    if request.param == "brief":
+        request.getfixturevalue("brief_learning")
+
+
 @pytest.fixture(scope="session")
 def small():
     return small_problem()

@@ -25,7 +25,7 @@ BARE = ["sva.paths=0", "exact.seconds=0", "adversary=false", "figures=false"]
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(tmp_path, monkeypatch, capsys, brief_learning):
     """Runs the command in this process, from an empty folder. Returns the exit code and text."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")

@@ -36,7 +36,7 @@ def log_ou_committor():
 
 
 def weights(control, paths=2000):
-    return Sampler(control, compile=False).draw(paths, seed=0)
+    return Sampler(control).draw(paths, seed=0)
 
 
 @given(st.floats(-200, 8))

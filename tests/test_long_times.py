@@ -35,7 +35,7 @@ def test_rates_that_span_a_hundred_decades_lose_no_digits():
     assert float(log_mean_times(log_rates)[0]) == pytest.approx(230 + math.log(2), abs=1e-12)
 
 
-def test_a_long_mean_time_has_its_quadrature_value_and_a_rate():
+def test_a_long_mean_time_has_its_quadrature_value_and_a_rate(any_learning):
     sde = rc.SDE(lambda t, x: x - x**3, 1.0, [-1.0], 0.06)
     result = rc.solve(rc.MeanExitTime(sde, lambda x: x[..., 0] - 0.5), rtol=0.05)
     exact = log_mean_time(lambda x: x**4 / 4 - x**2 / 2, 0.06, -2.5, -1.0, 0.5)

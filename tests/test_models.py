@@ -22,10 +22,13 @@ from rarecontrol.support.calculus import gradient, jacobian
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["rising_barrier", "exponential_barrier", "diagonal_stratonovich", "wrapped_angle", "numpy_ou"],
-)
+@pytest.mark.parametrize("name", ["exponential_barrier", "wrapped_angle"])
+def test_solve_meets_the_closed_form_with_a_learned_score(name, any_learning):
+    result = assert_solved(*getattr(closed_forms, name)())
+    assert "A torch function would gain" not in str(result)
+
+
+@pytest.mark.parametrize("name", ["rising_barrier", "diagonal_stratonovich", "numpy_ou"])
 def test_solve_meets_the_closed_form(name):
     result = assert_solved(*getattr(closed_forms, name)())
     assert ("A torch function would gain" in str(result)) == ("numpy" in name)

@@ -1,10 +1,9 @@
 import errno
 import json
+import multiprocessing
 import os
 import shutil
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -156,21 +155,24 @@ def unbroken(small):
     return rc.train(small, steps=320, base="none").state_dict()
 
 
+def train_until_killed(path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    rc.train(small_problem(), steps=320, base="none", checkpoint=path)
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_training_that_is_killed_resumes_to_the_same_weights(how, small, unbroken, tmp_path):
     path = tmp_path / "checkpoint.pt"
-    code = (
-        "import signal, conftest, rarecontrol as rc\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        f"rc.train(conftest.small_problem(), steps=320, base='none', checkpoint={str(path)!r})"
-    )
-    process = subprocess.Popen(
-        [sys.executable, "-c", code], cwd=DATA.parent, stderr=subprocess.DEVNULL
-    )
-    while not path.exists() and process.poll() is None:
+    # The children share one import of torch and Lightning.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rarecontrol.training.updates.trainer"])
+    process = context.Process(target=train_until_killed, args=(path,))
+    process.start()
+    while not path.exists() and process.is_alive():
         time.sleep(0.02)
-    process.send_signal(how)
-    assert process.wait() != 0
+    os.kill(process.pid, how)
+    process.join()
+    assert process.exitcode != 0
     assert 0 < torch.load(path, weights_only=True)["state"]["step"] < 320
     with pytest.raises(ValueError, match="another seed"):
         rc.train(small, steps=320, seed=1, base="none", checkpoint=path)
