@@ -54,7 +54,7 @@ def test_the_mixture_beats_the_published_cut_of_the_asian_options_variance():
     assert (square / mean**2 - 1) / result.rel_error**2 > 2 * 29_327
 
 
-def test_splitting_and_training_keep_the_signs():
+def test_splitting_and_training_keep_the_signs(any_learning):
     problem = rc.Expectation(
         rc.SDE(still, 1.0, 0.0), lambda x: 1.0 * (first(x) > 2.6) - 3.0 * (first(x) < -2.6), 1, 0.2
     )

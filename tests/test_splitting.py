@@ -18,7 +18,7 @@ def test_intervals_hold_over_forty_seeds():
     assert sum(held) >= 36
 
 
-def test_it_is_unbiased_with_very_few_particles():
+def test_it_is_unbiased_with_very_few_particles(brief_learning):
     problem = rc.TailProbability(BROWNIAN, lambda x: x[..., 0] - 2.5, T=1.0, dt=0.125)
     runs = [rc.split(problem, paths=32, seed=seed) for seed in range(400)]
     values = torch.tensor([run.value for run in runs])
@@ -26,7 +26,7 @@ def test_it_is_unbiased_with_very_few_particles():
     assert not any(run.reliable for run in runs)
 
 
-def test_an_exit_with_no_dt_matches_the_reflection_principle():
+def test_an_exit_with_no_dt_matches_the_reflection_principle(any_learning):
     problem = rc.ExitProbability(BROWNIAN, lambda x: x[..., 0] - 4.5, T=1.0)
     result = rc.split(problem, paths=30_000)
     assert result.reliable and result.continuous and result.log_stderr < 0.06
@@ -34,7 +34,7 @@ def test_an_exit_with_no_dt_matches_the_reflection_principle():
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-9])
-def test_a_committor_matches_the_gamblers_ruin(unit):
+def test_a_committor_matches_the_gamblers_ruin(unit, any_learning):
     sde = rc.SDE(lambda t, x: 0 * x - unit, unit, [0.1 * unit], 0.2)
     problem = rc.Committor(sde, lambda x: -x[..., 0], lambda x: x[..., 0] - unit, dt=0.01)
     result = rc.split(problem, paths=20_000)
@@ -58,7 +58,7 @@ def test_paths_that_a_strong_drift_soon_ends_are_resolved():
 @pytest.mark.parametrize(
     "score", [lambda x: -1e6 * x[..., 0].floor_divide(0.01), lambda t, x: x[..., 0] ** 3]
 )
-def test_a_users_coordinate_needs_no_scale_direction_or_derivative(score):
+def test_a_users_coordinate_needs_no_scale_direction_or_derivative(score, any_learning):
     result = rc.split(TAIL, score, paths=30_000)
     assert result.reliable and result.log_stderr < 0.1
     assert_matches(result, norm.logsf(4.5))
@@ -98,7 +98,7 @@ def test_a_control_that_covers_one_route_is_flagged():
     assert_matches(rc.split(problem, paths=30_000), math.log(whole))
 
 
-def test_a_level_need_only_be_defined_where_paths_go():
+def test_a_level_need_only_be_defined_where_paths_go(any_learning):
     sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0], 1.0)
     problem = rc.ExitProbability(sde, lambda x: ((x[..., 0] + 7) / 11).log(), T=1.0, dt=0.01)
     result = rc.split(problem, paths=20_000)
@@ -122,6 +122,6 @@ def test_an_event_out_of_reach_has_no_error_bar():
         (lambda: rc.split(TAIL, paths=1), "paths"),
     ],
 )
-def test_bad_input_is_refused(call, message):
+def test_bad_input_is_refused(call, message, brief_learning):
     with pytest.raises(rc.RareControlError, match=message):
         call()

@@ -92,7 +92,7 @@ def test_a_control_tilts_the_start_and_still_does_when_loaded(build, tmp_path):
         rc.load(tmp_path / "control.pt", other)
 
 
-def test_splitting_reaches_a_rare_start():
+def test_splitting_reaches_a_rare_start(any_learning):
     problem, value = closed_forms.rare_start()
     result = rc.split(problem.with_dt(0.5), paths=4000)
     assert result.reliable and result.log_stderr < 0.05
