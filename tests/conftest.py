@@ -1,6 +1,7 @@
 import functools
 import gc
 import json
+import multiprocessing
 from pathlib import Path
 
 import pytest
@@ -54,6 +55,15 @@ def assert_solved(problem, value, rare=True):
     assert result.reliable and result.continuous and (value <= 1e-6 or not rare), str(result)
     assert abs(result.value / value - 1) <= 4 * result.log_stderr <= 0.12, str(result)
     return result
+
+
+def in_a_process(function, *arguments):
+    """Started at once. All such processes share one import of torch and Lightning."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rarecontrol.training.updates.trainer"])
+    process = context.Process(target=function, args=arguments, daemon=True)
+    process.start()
+    return process
 
 
 def small_problem(eps=0.2, dt=0.05):

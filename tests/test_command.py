@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import in_a_process
 from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -373,13 +374,18 @@ def test_a_reference_belongs_to_the_problem_as_it_was_configured(command):
     assert "<th>reference</th>" in page and f"Z = {truth.Z:.6f}"[:-1] in page
 
 
-def test_a_killed_comparison_resumes_without_redoing_rows(command, tmp_path):
+def run_the_command(arguments):
+    sys.argv = ["rarecontrol", *arguments]
+    cli.main()
+
+
+def test_a_killed_comparison_resumes_without_redoing_rows(command):
     arguments = [*TINY[:3], "train.steps=300", "methods=[g1,neural]", "out=run", *BARE]
-    process = spawn(tmp_path, *arguments)
-    while not Path("run/checkpoints/neural.pt").exists() and process.poll() is None:
+    process = in_a_process(run_the_command, arguments)
+    while not Path("run/checkpoints/neural.pt").exists() and process.is_alive():
         time.sleep(0.02)
     process.kill()
-    process.communicate()
+    process.join()
     before = results("run")
     assert before["status"] == "unfinished" and len(before["rows"]) == 1
     assert command(*arguments)[0] == 0

@@ -1,14 +1,12 @@
 """Proposals that keep every part of an event, and a verdict that fails closed."""
 
 import math
-import subprocess
-import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import torch
-from conftest import assert_matches, small_problem
+from conftest import assert_matches, in_a_process, small_problem
 from drawn import draw
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +16,7 @@ import rarecontrol as rc
 from rarecontrol.controls.blend import Blend
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.pushes import Push
+from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.routes import routes
 from rarecontrol.problems.base import Outcome
 from rarecontrol.sampling.weights import Weights
@@ -27,6 +26,7 @@ from rarecontrol.solving.pilots import against_evidence
 from rarecontrol.solving.verdict import doubts
 from rarecontrol.splitting import witness
 from rarecontrol.splitting.learning import Learned
+from rarecontrol.training.paths.drawing import PathSource
 
 
 def brownian(d=1, eps=1.0):
@@ -168,23 +168,28 @@ def test_a_score_guards_a_network_that_knows_one_route(tmp_path):
     assert torch.equal(loaded.value(3, point), solved.control.value(3, point))
 
 
-def errors_of_two_ranks(script):
-    ranks = [
-        subprocess.Popen([sys.executable, "-c", script, rank], stderr=subprocess.PIPE, text=True)
-        for rank in "01"
-    ]
-    return [rank.communicate(timeout=120)[1] for rank in ranks]
+def as_one_of_two_ranks(work, rank, folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    try:
+        work(rank)
+    except rc.RareControlError as error:
+        (folder / f"error{rank}").write_text(str(error))
+
+
+def errors_of_two_ranks(work, folder):
+    for process in [in_a_process(as_one_of_two_ranks, work, rank, folder) for rank in (0, 1)]:
+        process.join(timeout=120)
+    return [(folder / f"error{rank}").read_text() for rank in (0, 1)]
+
+
+def estimate_a_problem_of_its_own(rank):
+    sde = rc.SDE(lambda t, x: -(1 + rank) * x, 1.0, [0.0], 1.0)
+    rc.estimate(rc.TailProbability(sde, lambda x: x[..., 0] - 1, 1.0, 0.1), paths=1000)
 
 
 def test_ranks_with_different_problems_are_refused(tmp_path):
-    script = f"""
-import sys, torch.distributed, rarecontrol as rc
-rank = int(sys.argv[1])
-torch.distributed.init_process_group("gloo", "file://{tmp_path}/store", rank=rank, world_size=2)
-sde = rc.SDE(lambda t, x: -(1 + rank) * x, 1.0, [0.0], 1.0)
-rc.estimate(rc.TailProbability(sde, lambda x: x[..., 0] - 1, 1.0, 0.1), paths=1000)
-"""
-    assert all("different problems" in errors for errors in errors_of_two_ranks(script))
+    errors = errors_of_two_ranks(estimate_a_problem_of_its_own, tmp_path)
+    assert all("different problems" in error for error in errors)
 
 
 @pytest.mark.parametrize("seed", [2, 3, 5, 7, 11, 13])
@@ -195,18 +200,18 @@ def test_drawn_problems_are_solved(seed):
     assert_matches(result, log_value, slack=1e-5)
 
 
+def train_with_a_blow_up_on_rank_1(rank):
+    draw = PathSource.draw
+
+    def failing(source, eps, exploration, random):
+        if rank and exploration == source.exploration:
+            raise BlowUpError("paths blew up")
+        return draw(source, eps, exploration, random)
+
+    PathSource.draw = failing
+    rc.train(rc.named_problem("ou_linear", T=0.1), steps=2, base="none")
+
+
 def test_a_blow_up_on_one_rank_ends_the_others_training(tmp_path):
-    script = f"""
-import sys, torch.distributed, rarecontrol as rc
-from rarecontrol.errors import BlowUpError
-from rarecontrol.training.paths.drawing import PathSource
-rank, draw = int(sys.argv[1]), PathSource.draw
-def failing(source, eps, exploration, random):
-    if rank and exploration == source.exploration:
-        raise BlowUpError("paths blew up")
-    return draw(source, eps, exploration, random)
-PathSource.draw = failing
-torch.distributed.init_process_group("gloo", "file://{tmp_path}/store", rank=rank, world_size=2)
-rc.train(rc.named_problem("ou_linear", T=0.1), steps=2, base="none")
-"""
-    assert all("paths blew up" in errors for errors in errors_of_two_ranks(script))
+    errors = errors_of_two_ranks(train_with_a_blow_up_on_rank_1, tmp_path)
+    assert all("paths blew up" in error for error in errors)

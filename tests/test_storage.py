@@ -1,6 +1,5 @@
 import errno
 import json
-import multiprocessing
 import os
 import shutil
 import signal
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from conftest import DATA, named, small_problem
+from conftest import DATA, in_a_process, named, small_problem
 
 import rarecontrol as rc
 from rarecontrol.app.folder import read_results
@@ -163,11 +162,7 @@ def train_until_killed(path):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_training_that_is_killed_resumes_to_the_same_weights(how, small, unbroken, tmp_path):
     path = tmp_path / "checkpoint.pt"
-    # The children share one import of torch and Lightning.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["rarecontrol.training.updates.trainer"])
-    process = context.Process(target=train_until_killed, args=(path,))
-    process.start()
+    process = in_a_process(train_until_killed, path)
     while not path.exists() and process.is_alive():
         time.sleep(0.02)
     os.kill(process.pid, how)
