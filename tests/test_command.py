@@ -80,13 +80,13 @@ def test_a_run_leaves_everything_and_is_never_overwritten(command):
         events = EventAccumulator(str(out / "tensorboard/training_neural" / name)).Reload()
         assert {"training/rel_error", "training/sva_residual"} <= set(events.Tags()["scalars"])
         errors = [math.log10(event.value) for event in events.Scalars("training/rel_error")]
-        curve = [event.value for event in events.Scalars("curves/log10_rel_error")]
+        curve = [event.value for event in events.Scalars("against_baselines/log10_rel_error")]
         assert curve == pytest.approx(errors, abs=1e-5)
     # TensorBoard opens on the first group in the alphabet.
     logs = {file.parent for file in out.rglob("events.*")}
     kinds = [EventAccumulator(str(folder)).Reload().Tags() for folder in logs]
     tags = [tag for own in kinds for kind in ("scalars", "images") for tag in own[kind]]
-    assert min(tags, key=str.lower).startswith("curves/")
+    assert min(tags, key=str.lower).startswith("against_baselines/")
     events = EventAccumulator(str(out / "tensorboard/g2_eps1")).Reload()
     assert events.Scalars("result/rel_error")[0].value == pytest.approx(
         saved["rows"][2]["rel_error"]

@@ -21,6 +21,8 @@ from rarecontrol.training.updates.validation import validate
 
 _RESIDUAL_PATHS = 128
 _LOSS_EVERY = 10
+# TensorBoard opens on the group of tags that comes first in the alphabet.
+_FIRST = "against_baselines"
 
 
 class Monitor:
@@ -73,7 +75,7 @@ class Monitor:
             self.writers[name].add_scalar("training/sva_residual", rms, step)
             for tag, value in (("rel_error", error), ("sva_residual", rms)):
                 if 0 < value < math.inf:
-                    self.writers[name].add_scalar(f"curves/log10_{tag}", math.log10(value), step)
+                    self.writers[name].add_scalar(f"{_FIRST}/log10_{tag}", math.log10(value), step)
 
     def close(self) -> None:
         self.bar.close()
