@@ -85,3 +85,9 @@ EXIT = rc.ExitProbability(OU, lambda x: x[..., 0] - 1, 1.0, 0.1)
 def test_bad_arguments_name_their_remedy(problem, arguments, words):
     with pytest.raises(rc.RareControlError, match=words):
         rc.curve(problem, *arguments)
+
+
+def test_a_committor_against_its_level_lets_paths_fall_back():
+    problem = rc.Committor(SINKING, lambda x: -0.1 - x[..., 0], lambda x: x[..., 0] - 0.7, 0.02)
+    curve = rc.curve(problem, at=[-0.6, -0.4, -0.2, 0], rtol=0.05)
+    assert_holds(curve, math.expm1(1.5) / np.expm1(15 * (0.8 + curve.at)), 0.05)

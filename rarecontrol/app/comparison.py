@@ -170,7 +170,9 @@ class Comparison:
         if self.folder.writes:
             if method != "neural" and control.kind not in (None, "plain"):
                 control.save(self.folder.path / "controls" / f"{name}.pt")
-            arrays = diagnose(control, config, row, weighted=result.method != "splitting")
+            arrays = diagnose(
+                control, config, row, weighted=result.method not in ("splitting", "wells")
+            )
             self.folder.save_arrays(name, arrays)
             board.log_row(self.folder.path, name, config, strict(row), arrays)
         return row

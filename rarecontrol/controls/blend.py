@@ -56,9 +56,12 @@ class Blend(Control):
         part = (luck[:, None] > shares.exp().cumsum(1)[:, :-1]).sum(1)
         return part.to(shares), shares
 
+    def proposals(self, step: Step, state: State) -> list[Proposal]:
+        return [part.proposal(step) for part in self.parts]
+
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         chosen, log_shares = state[-2:]
-        first, *others = proposals = [part.proposal(step) for part in self.parts]
+        first, *others = proposals = self.proposals(step, state)
         drive = first.draw(step, normal)[0]
         for number, proposal in enumerate(others, start=1):
             drive = torch.where((chosen == number)[:, None], proposal.draw(step, normal)[0], drive)

@@ -1,8 +1,13 @@
 """Checks of the problem that an entry point is given."""
 
+import inspect
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
-from rarecontrol.support import ranks
+from rarecontrol.support import checks, ranks
 
 
 def check_problem(problem: object) -> None:
@@ -25,3 +30,23 @@ def check_shared(problem: Problem) -> None:
             "The ranks of torch.distributed hold different problems, and would blend them into one "
             "result. Give all ranks the same problem, or run each in a process outside the group."
         )
+
+
+def checked_parameters(build: Any, parameters: Any) -> dict[str, float]:
+    """Of a function that makes a problem."""
+    example = 'as in rc.sensitivity(build, {"k": 1.2}), where build(k=1.2) returns a problem'
+    if isinstance(build, Problem) or not callable(build):
+        raise InputError(f"build must be a function that makes the problem, {example}.")
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise InputError(f"parameters must map build's arguments to their values, {example}.")
+    values = {
+        name: checks.number(f"The parameter {name}", value) for name, value in parameters.items()
+    }
+    try:
+        with suppress(ValueError):  # it has no signature to read
+            inspect.signature(build).bind(**values)
+    except TypeError as error:
+        raise InputError(
+            f"build cannot take these parameters: {error}. Give them {example}."
+        ) from None
+    return values

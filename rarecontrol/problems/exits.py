@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import State
+from rarecontrol.problems.functions import OfState
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.stopped import MAX_STEPS, StoppedProblem
 from rarecontrol.problems.tail import smoothed_indicator
 from rarecontrol.support import checks
 
-OfState = Callable[[Tensor], Tensor]
 # A function of x, or of (t, x) for a set that moves.
 Height = Callable[..., Tensor]
 

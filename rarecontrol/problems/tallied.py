@@ -45,9 +45,10 @@ class Tallied(Problem):
     def tallies(self, state: State) -> list[Tensor]:
         """The log of what finished paths add to each point."""
 
-    def is_open(self, member: Problem, step: Step) -> Tensor | None:
-        """Whether paths at this step still have the member's event before them. None is always."""
-        return None if member.steps == self.steps else step.k < member.steps
+    def is_open(self, point: int, step: Step, state: State) -> Tensor | None:
+        """Which paths still have that point's event before them. None is all, at every step."""
+        steps = self.members[point].steps
+        return None if steps == self.steps else step.k < steps
 
     def on_grid(self, dt: float | None, scheme: str | None) -> Self:
         return type(self)(self.whole.on_grid(dt, scheme), self.points)
@@ -102,8 +103,8 @@ class _StopByLevel(Tallied):
     def at(problem: Problem, point: float, own: float = 0.0) -> Problem:
         return cast(StoppedProblem, problem).raised(point - own)
 
-    def is_open(self, member: Problem, step: Step) -> Tensor:
-        return (member.heights(step.position, step.t)[..., 0] < 0) | (step.k < member.lead)
+    def is_open(self, point: int, step: Step, state: State) -> Tensor:
+        return state[_OWN + 1][:, point] == 0
 
     def start_at(self, x: Tensor) -> State:
         starts = [StoppedState.of(member.start_at(x)) for member in self.members]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,7 +17,7 @@ from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.pushes import pushes
 from rarecontrol.errors import InstantonError
 from rarecontrol.explaining.lender import control_to_lend
-from rarecontrol.problems.base import Problem
+from rarecontrol.problems.base import State
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.tallied import Tallied
 from rarecontrol.sampling.result import Result
@@ -63,16 +64,13 @@ class Anchors:
 
     def blend(self, seed: int, end: float) -> Blend:
         """Plain paths and each anchor get equal shares."""
-        parts: list[Control] = [Plain(self.tallied)]
-        shares = [1.0]
+        parts: list[tuple[Control, float, int]] = [(Plain(self.tallied), 1.0, -1)]
         for point, result in self.results.items():
-            control = _broad(result, seed, end)
-            whole = control if isinstance(control, Blend) else Blend([control], [1.0])
-            if not isinstance(control, Plain):
-                member = self.tallied.members[point]
-                parts += [_Until(part, self.tallied, member) for part in whole.parts]
-                shares += whole.log_shares.exp().tolist()
-        return Blend(parts, shares)
+            if not isinstance(control := _broad(result, seed, end), Plain):
+                whole = control if isinstance(control, Blend) else Blend([control], [1.0])
+                pairs = zip(whole.parts, whole.log_shares.exp().tolist(), strict=True)
+                parts += [(Lent(part, self.tallied), share, point) for part, share in pairs]
+        return _Relay(*zip(*parts, strict=True))
 
     def _wanted(self) -> list[int]:
         """Points that need an anchor, given those so far."""
@@ -102,19 +100,23 @@ def _broad(result: Result, seed: int, end: float) -> Control:
     return defended(better or own)
 
 
-class _Until(Lent):
-    """It lets go of paths once its member's event is decided."""
+class _Relay(Blend):
+    """Each part lets go of a path once the event at its own point is decided."""
 
-    tallied: Tallied
-    member: Problem
+    problem: Tallied
 
-    def __init__(self, control: Control, tallied: Tallied, member: Problem) -> None:
-        super().__init__(control, tallied)
-        self.__dict__.update(tallied=tallied, member=member)
+    def __init__(
+        self, parts: Sequence[Control], shares: Sequence[float], points: Sequence[int]
+    ) -> None:
+        super().__init__(parts, shares)
+        self.points = points
 
-    def proposal(self, step: Step) -> Proposal:
-        shift, scale, *_ = super().proposal(step)
-        acts: Tensor | None = self.tallied.is_open(self.member, step)
+    def proposals(self, step: Step, state: State) -> list[Proposal]:
+        pairs = zip(super().proposals(step, state), self.points, strict=True)
+        return [self._where(self.problem.is_open(j, step, state), own, step) for own, j in pairs]
+
+    def _where(self, acts: Tensor | None, proposal: Proposal, step: Step) -> Proposal:
+        shift, scale, *_ = proposal
         if acts is not None and shift is not None:
             shift = torch.where(acts[..., None], shift, 0.0)
         if acts is not None and scale is not None:

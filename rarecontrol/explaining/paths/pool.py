@@ -26,7 +26,8 @@ from rarecontrol.solving.cheapening import cheapened
 from rarecontrol.solving.guards import defended
 from rarecontrol.splitting.families import expected_pace
 from rarecontrol.splitting.learning import learn_score
-from rarecontrol.splitting.particles import Generation, branch, log_sums, opening_for
+from rarecontrol.splitting.particles import Generation, branch, opening_for
+from rarecontrol.support.logs import log_sums
 from rarecontrol.support.threads import usable_threads
 
 _CHUNK, _BATCHES = 2048, 4

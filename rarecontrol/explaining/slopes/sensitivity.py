@@ -1,20 +1,17 @@
 """The entry point: solves once, and lends that estimator to the neighbouring problems."""
 
-import inspect
 import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from rarecontrol.controls.base import Control
-from rarecontrol.errors import InputError, RareControlWarning
+from rarecontrol.errors import RareControlWarning
 from rarecontrol.explaining.lender import control_to_lend
 from rarecontrol.explaining.slopes.differences import SWING, Apart, Estimator, Goal, Shared
 from rarecontrol.explaining.slopes.variants import Variants
-from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.arguments import check_shared, checked_parameters
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stability import Points
 from rarecontrol.sampling.result import Result
@@ -81,7 +78,7 @@ def sensitivity(
     `build` is called with plain floats near the given ones. Each slope is measured to a relative
     standard error of `rtol`, all within about `seconds`. Without a dt they are the SDE's own.
     """
-    values, started = _checked(build, parameters), time.monotonic()
+    values, started = checked_parameters(build, parameters), time.monotonic()
     rtol, seconds = checks.positive("rtol", rtol), checks.positive("seconds", seconds)
     seed, problem = checks.count("seed", seed, least=0), build(**values)
     check_shared(problem)
@@ -114,25 +111,6 @@ def _warned(slopes: dict[str, Slope]) -> dict[str, Slope]:
         message = f"The slope in {', '.join(doubtful)} is not reliable."
         warnings.warn(f"{message} {slopes[doubtful[0]].reasons[0]}", RareControlWarning, 4)
     return slopes
-
-
-def _checked(build: Any, parameters: Any) -> dict[str, float]:
-    example = 'as in rc.sensitivity(build, {"k": 1.2}), where build(k=1.2) returns a problem'
-    if isinstance(build, Problem) or not callable(build):
-        raise InputError(f"build must be a function that makes the problem, {example}.")
-    if not isinstance(parameters, Mapping) or not parameters:
-        raise InputError(f"parameters must map build's arguments to their values, {example}.")
-    values = {
-        name: checks.number(f"The parameter {name}", value) for name, value in parameters.items()
-    }
-    try:
-        with suppress(ValueError):  # it has no signature to read
-            inspect.signature(build).bind(**values)
-    except TypeError as error:
-        raise InputError(
-            f"build cannot take these parameters: {error}. Give them {example}."
-        ) from None
-    return values
 
 
 def _visited(control: Control) -> Points:
