@@ -33,7 +33,7 @@ def measure(name, levels, seconds, seed, paths):
     rows = []
     for eps in levels:
         here = problem.with_eps(eps)
-        result = rc.estimate(here, control, paths, seed + 100, compile=True)
+        result = rc.estimate(here, control, paths, seed + 100)
         miss = (result.Z - reference(name, eps=eps)["Z"]) / (eps * result.log_stderr)
         exact = rc.exact(here, control).log_rho if problem.sde.dimension == 1 else float("nan")
         rows.append((result.rel_error, abs(miss), exact, result.reliable))
