@@ -43,7 +43,7 @@ ENOUGH_RUNS = 30
 def cell(problem, control, truth, paths, seeds):
     """The number of runs called reliable, and of those whose interval holds the truth."""
     control = defended(as_control(problem, control))
-    sampler, reliable, covered = Sampler(control, compile=True), 0, 0
+    sampler, reliable, covered = Sampler(control), 0, 0
     for seed in range(seeds):
         try:
             result = judge(control, sampler.draw(paths, seed), sampler.trail, 0.0)

@@ -21,7 +21,7 @@ CASES = [
 
 def measure(name, settings, seconds, paths):
     problem = rc.named_problem(name, **settings)
-    result = rc.estimate(problem, rc.train(problem, seconds=seconds), paths, seed=1, compile=True)
+    result = rc.estimate(problem, rc.train(problem, seconds=seconds), paths, seed=1)
     (expected,) = (v for key, v in reference(name, **settings).items() if key not in settings)
     gain = (rc.exact(problem).rel_error / result.rel_error) ** 2
     error = f"{result.value / expected - 1:+.1%} ± {result.log_stderr:.1%}"
