@@ -154,10 +154,10 @@ def _loss_for(problem: Problem, settings: Settings) -> Loss:
                 stacklevel=5,
             )
         return ExitTimeResidual()
-    loss = LOSSES[settings.loss]()
+    loss = LOSSES[settings.loss]
     if loss.pathwise and problem.stops_early:
         raise InputError(
             f"The {settings.loss} loss differentiates along paths, which a stopping time does "
             "not allow. Use loss='hjb'."
         )
-    return loss
+    return loss.for_problem(problem)

@@ -42,8 +42,8 @@ def train(
     its own paths, and DDP averages the gradients.
 
     Args:
-        loss: hjb, log_variance, cross_entropy, relative_entropy, variance, moment or
-            adjoint_matching.
+        loss: hjb, log_variance, cross_entropy, relative_entropy, variance, moment,
+            adjoint_matching or socm.
         seconds, steps: the budget; whichever ends first. With neither it trains until it stops
             gaining, for about a minute at most. Only a budget in steps alone repeats exactly.
         base: what the network corrects: "none", "g1", "g2", "mixture", a potential, or "auto".

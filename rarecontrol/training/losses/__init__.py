@@ -7,6 +7,7 @@ from rarecontrol.training.losses.hjb import HJB
 from rarecontrol.training.losses.log_variance import LogVariance
 from rarecontrol.training.losses.moment import Moment
 from rarecontrol.training.losses.relative_entropy import RelativeEntropy
+from rarecontrol.training.losses.socm import SOCM
 from rarecontrol.training.losses.variance import Variance
 
 LOSSES: dict[str, type[Loss]] = {
@@ -17,4 +18,5 @@ LOSSES: dict[str, type[Loss]] = {
     "variance": Variance,
     "moment": Moment,
     "adjoint_matching": AdjointMatching,
+    "socm": SOCM,
 }

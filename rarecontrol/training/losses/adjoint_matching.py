@@ -9,6 +9,7 @@ from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.losses.costate import carry_back
+from rarecontrol.training.losses.terms import implied_slope
 
 
 class AdjointMatching(Loss):
@@ -30,8 +31,6 @@ class AdjointMatching(Loss):
         kick = tracked(batch.drive)
         moved = here.after(kick)
         adjoint = carry_back(gradient(problem.final_value(end), end), source, moved, x)
-        drive = tracked(batch.drive)
-        log_ratio = control.proposal(step).log_ratio(step, drive)
-        matched = -step.eps / step.dt * gradient(log_ratio, drive, graph=True)
+        matched = implied_slope(control.proposal(step), step, batch.drive)
         error = matched - gradient(dot(adjoint, moved), kick) / step.dt
         return (step.dt / step.eps * dot(error, error)).sum(0).mean()

@@ -1,11 +1,12 @@
 """The interface of a loss."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.batch import Batch
 
 
@@ -20,6 +21,13 @@ class Loss(ABC):
     reuse: ClassVar[int] = 64
     # Whether it needs whole paths of a stopped problem, and not just stretches.
     whole_paths: ClassVar[bool] = True
+    # What it learns for itself. That is trained and checkpointed, and is no part of the control.
+    auxiliary: nn.Module | None = None
+
+    @classmethod
+    def for_problem(cls, problem: Problem) -> Self:
+        """The loss, or an InputError if it cannot serve this problem, which may have no grid."""
+        return cls()
 
     @abstractmethod
     def __call__(self, control: Any, batch: Batch) -> Tensor: ...

@@ -1,12 +1,11 @@
 """The cross-entropy loss."""
 
-import torch
 from torch import Tensor
 
 from rarecontrol.controls.neural import Neural
 from rarecontrol.sampling.batch import Batch
 from rarecontrol.training.losses.base import Loss
-from rarecontrol.training.losses.terms import evaluate
+from rarecontrol.training.losses.terms import evaluate, optimal_law
 
 
 class CrossEntropy(Loss):
@@ -23,16 +22,8 @@ class CrossEntropy(Loss):
 
 
 def laws_on_batch(control: Neural, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Log-probabilities of the batch's paths under the optimal law and under the control.
-
-    Where one path would take all the weight, the optimal law is replaced by a tempered one
-    between it and the law that drew the batch.
-    """
+    """Log-probabilities of the batch's paths under the optimal law and under the control."""
     terms = evaluate(control, batch)
     drawn = (batch.log_ratio * batch.running).sum(0)
-    log_weight = drawn + (terms.final - terms.level).detach()
-    powers = torch.logspace(0, -6, 40).to(drawn)
-    tempered = (powers[:, None] * log_weight).log_softmax(-1)
-    spread_out = (2 * tempered).logsumexp(-1).exp() * batch.paths <= 4
-    optimal = tempered[spread_out.byte().argmax()]
+    optimal = optimal_law(drawn + (terms.final - terms.level).detach())
     return optimal, (drawn - terms.increments.sum(0)).log_softmax(0)

@@ -2,15 +2,20 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Proposal
 from rarecontrol.controls.neural import Neural
+from rarecontrol.problems.schemes.base import Step
 from rarecontrol.sampling.batch import Batch
+from rarecontrol.support.calculus import gradient, tracked
 
 # A path that enters the set to avoid has the payoff 0, whose log cannot be fitted. It is given
 # this much less than its last value instead, which pushes g down until such ends are rare.
 _FAILURE_PENALTY = 2.0
+# Weights are tempered until one path in this many counts, or a few would steer each update.
+_MOST_RHO = 4
 
 
 class Terms(NamedTuple):
@@ -44,3 +49,21 @@ def evaluate(control: Neural, batch: Batch, twisted: bool | None = None) -> Term
     values = outlook.value / step.eps
     level = 0.0 if problem.sde.law is None else values[0]
     return Terms(increments * batch.running, values, final / step.eps, level)
+
+
+def optimal_law(log_weight: Tensor) -> Tensor:
+    """Log-probabilities of paths with these log-weights under the optimal law, over the batch.
+
+    Where one path would take all the weight, the optimal law is replaced by a tempered one
+    between it and the law that drew the batch.
+    """
+    powers = torch.logspace(0, -6, 40).to(log_weight)
+    tempered = (powers[:, None] * log_weight).log_softmax(-1)
+    spread_out = (2 * tempered).logsumexp(-1).exp() * len(log_weight) <= _MOST_RHO
+    return tempered[spread_out.byte().argmax()]
+
+
+def implied_slope(proposal: Proposal, step: Step, drive: Tensor) -> Tensor:
+    """The σᵀ∇g after the step that would make this proposal optimal. Untwisted, it is the shift."""
+    drive = tracked(drive)
+    return -step.eps / step.dt * gradient(proposal.log_ratio(step, drive), drive, graph=True)

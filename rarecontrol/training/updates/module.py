@@ -49,12 +49,12 @@ class ControlModule(LightningModule):
         checkpoint: Checkpoint,
     ) -> None:
         super().__init__()
-        self.field = control.field
+        self.field, self.auxiliary = control.field, source.loss.auxiliary
         # The control stays out of the module tree, or DDP would broadcast its tables each step.
         self.__dict__["control"] = control
         self.source, self.settings = source, source.settings
         self.monitor, self.checkpoint = monitor, checkpoint
-        self.optimizer = Soap(self.field.parameters(), self.settings.learning_rate)
+        self.optimizer = Soap(self.parameters(), self.settings.learning_rate)
         self.step, self.elapsed, self.progress = 0, 0.0, 0.0
         self.typical_norm, self.skipped = 0.0, 0
         self.candidates: list[dict[str, Any]] = []
@@ -76,7 +76,7 @@ class ControlModule(LightningModule):
         warmth = min(1.0, (self.step - self.round.first_step + 1) / _WARM_UP_STEPS)
         schedule = warmth * (1 - self.progress)
         optimizer.param_groups[0]["lr"] = self.settings.learning_rate * schedule
-        gradients = [p.grad for p in self.field.parameters() if p.grad is not None]
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
         norm = float(torch.nn.utils.get_total_norm(gradients))
         if not math.isfinite(norm):
             self.skipped += 1
@@ -167,7 +167,10 @@ class ControlModule(LightningModule):
 
     def snapshot(self) -> dict[str, Any]:
         """All that the next draw depends on. Its paths are drawn from the step number."""
-        return {name: getattr(self, name) for name in _COUNTERS} | {
+        state = {name: getattr(self, name) for name in _COUNTERS}
+        if self.auxiliary is not None:
+            state["auxiliary"] = dict(self.auxiliary.state_dict())
+        return state | {
             "seconds": self.seconds,
             "learned": self.learned(),
             "optimizer": self.optimizer.state_dict(),
@@ -179,6 +182,8 @@ class ControlModule(LightningModule):
         for name in (*_COUNTERS, "seconds"):
             setattr(self, name, snapshot[name])
         self.adopt(snapshot["learned"])
+        if self.auxiliary is not None:
+            self.auxiliary.load_state_dict(snapshot["auxiliary"])
         self.optimizer.load_state_dict(snapshot["optimizer"])
         device = self.control.problem.device
         self.source.adversaries = [
