@@ -67,6 +67,15 @@ def varies(function: OfRows, x0: Tensor) -> bool:
     return False
 
 
+def only_jumps(function: OfRows, x0: Tensor) -> bool:
+    """Whether it varies and yet is flat wherever it is tried, as an indicator is."""
+    for x in near_and_far(x0):
+        with suppress(Exception):  # it need not be defined so far out
+            if value_and_gradient(function, x)[1].nan_to_num(0).any():
+                return False
+    return varies(function, x0)
+
+
 def autograd_is_right(function: OfRows, points: Tensor) -> bool:
     """Whether its slope is that of a difference, along the lines between these points."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.functions import UserFunction
 from rarecontrol.problems.level import Level
-from rarecontrol.problems.probing import probe_points
+from rarecontrol.problems.probing import only_jumps, probe_points
 
 # A grid follows a function of time once interpolation misses this share of its variation.
 _TIME_DETAIL = 0.03
@@ -52,6 +53,16 @@ def opaque_functions(problem: Problem) -> list[UserFunction]:
 def is_traceable(problem: Problem) -> bool:
     """Whether all its functions are torch's, which autograd and the interpreter can follow."""
     return not opaque_functions(problem)
+
+
+def stepped_rewards(problem: Problem) -> list[UserFunction]:
+    """Rewards and payoffs with jumps and no slope. Training smooths only a constraint's edge."""
+    if problem.constraint is not None:
+        return []
+    x0 = problem.sde.x0
+    t = x0.new_tensor(problem.horizon or 0.0)
+    rewards = [part for part in problem.functions() if part not in problem.sde.functions()]
+    return [part for part in rewards if only_jumps(partial(part, t), x0)]
 
 
 def has_polynomial_form(module: nn.Module) -> bool:

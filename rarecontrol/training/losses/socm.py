@@ -9,6 +9,7 @@ from rarecontrol.controls.base import Potential, Proposal
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes import SCHEMES
+from rarecontrol.problems.structure import stepped_rewards
 from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
@@ -44,6 +45,11 @@ class SOCM(Loss):
                 "The socm loss undoes a displacement of the path through the noise, which needs "
                 f"a constant, invertible sigma and steps that are affine in it. Here {obstacle}. "
                 "Use loss='cross_entropy', which has the same minimiser, or loss='hjb'."
+            )
+        if stepped := stepped_rewards(problem):
+            raise InputError(
+                f"The socm loss learns from the slope of {stepped[0].name}, which only jumps. "
+                "Smooth it, give an event to rc.TailProbability, or use loss='cross_entropy'."
             )
         self.auxiliary = Reparameterisation(problem)
 
