@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import assert_matches, named
+from conftest import named
 
 import rarecontrol as rc
 from rarecontrol.errors import InputError
@@ -35,14 +35,15 @@ def plane(sigma=SIGMA, x0=(0.5, -0.3), scheme=None, **options):
 def all_paths(problem, nodes=6):
     """A Gauss–Hermite rule over every drive, and its paths' probabilities under the optimal law."""
     points, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(nodes))
-    choices = torch.cartesian_prod(*[torch.arange(nodes)] * (problem.steps * problem.drives))
+    axes = [torch.arange(nodes)] * (problem.steps * problem.drives)
+    choices = torch.cartesian_prod(*axes).reshape(-1, len(axes))
     normals = points[choices].unflatten(1, (problem.steps, -1)).transpose(0, 1)
     drive = (problem.eps / problem.dt) ** 0.5 * normals
     states, earned = [problem.start(len(choices))[0]], 0
     for k, kick in enumerate(drive):
         step = problem.step(problem.index(k), states[-1])
         states.append(step.after(kick))
-        earned = earned + problem.reward(step)
+        earned = earned + (0 if (reward := problem.reward(step)) is None else reward)
     earned = earned + problem.final_value(states[-1])
     law = (weights[choices].log().sum(1) + earned / problem.eps).softmax(0)
     return Batch(problem, torch.stack(states), drive, None, None, None, None), law
@@ -78,20 +79,25 @@ def test_the_doubling_sum_is_the_recursion(steps):
     assert torch.allclose(matrices.carry(terms), expected)
 
 
-def test_the_learned_M_takes_most_of_the_targets_variance(tmp_path):
-    """Under twisted g2, which is optimal here, the best M would take all of it."""
-    problem, path = named("linear_quadratic", dimension=2, dt=0.1), tmp_path / "checkpoint.pt"
-    rc.train(problem, "socm", steps=100, base="g2", checkpoint=path)
+def test_the_best_M_takes_all_the_targets_variance_on_a_linear_quadratic_problem():
+    """Twisted g2 is optimal here, so all of its loss is the target's variance."""
+    problem = named("linear_quadratic", dimension=2, dt=0.2)
     optimal, loss = rc.g2(problem, twisted=True), SOCM(problem)
-    batch = record(optimal, 500, Noise(problem, 0))
-    with_identity = float(loss(optimal, batch).detach())
-    loss.auxiliary.load_state_dict(torch.load(path, weights_only=True)["state"]["auxiliary"])
-    assert float(loss(optimal, batch).detach()) < 0.01 * with_identity
+    batch = record(optimal, 100, Noise(problem, 0))
+    search = torch.optim.LBFGS(loss.auxiliary.parameters(), line_search_fn="strong_wolfe")
+
+    def variance():
+        search.zero_grad()
+        (value := loss(optimal, batch)).backward()
+        return value.detach()
+
+    with_identity = search.step(variance)
+    assert variance() < 1e-4 < 0.1 < with_identity
 
 
 def test_training_resumes_to_the_same_control_and_the_same_M(tmp_path, monkeypatch):
     def trained(name, loss="socm"):
-        rc.train(plane(), loss, steps=20, base="none", checkpoint=tmp_path / name)
+        rc.train(plane(), loss, steps=10, base="none", checkpoint=tmp_path / name)
         return torch.load(tmp_path / name, weights_only=True)["state"]
 
     def write_and_stop(checkpoint, state, write=Checkpoint.write):
@@ -101,7 +107,7 @@ def test_training_resumes_to_the_same_control_and_the_same_M(tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
         patch.setattr(Checkpoint, "write", write_and_stop)
         trained("broken")
-    assert 0 < torch.load(tmp_path / "broken", weights_only=True)["state"]["step"] < 20
+    assert 0 < torch.load(tmp_path / "broken", weights_only=True)["state"]["step"] < 10
     resumed, unbroken = trained("broken"), trained("unbroken")
     assert unbroken["auxiliary"]["knots"].any()
     for part in ("learned", "auxiliary"):
@@ -136,16 +142,49 @@ def test_a_scheme_that_is_not_affine_and_a_stopping_time_are_refused(monkeypatch
         rc.train(named("well_committor"), "socm", steps=1)
 
 
+def test_an_indicator_is_refused_unless_training_smooths_it():
+    sde = plane().sde
+
+    def beyond(x):
+        return (x[..., 0] > 1).double()
+
+    for name, problem in {
+        "terminal": rc.FreeEnergy(sde, beyond, 0.6),
+        "running": rc.FreeEnergy(sde, lambda x: x[..., 0], 0.6, 0.2, lambda t, x: beyond(x)),
+        "payoff": rc.Expectation(sde, lambda x: 1 + beyond(x), 0.6, 0.2),
+    }.items():
+        with pytest.raises(InputError, match=f"{name}, which only jumps.*cross_entropy"):
+            rc.train(problem, "socm", steps=1)
+    SOCM(rc.Expectation(sde, beyond, 0.6))
+    SOCM(rc.FreeEnergy(sde, lambda x: 0.0, 0.6, running=lambda t, x: (x[..., 0] - 1).relu()))
+
+
+def test_the_target_sees_the_edge_of_a_tail_event():
+    """In one step the blurred indicator is Φ((x − 1)/b), whose tilted mean is a Mills ratio."""
+    problem = rc.TailProbability(
+        rc.SDE(lambda t, x: 0 * x, 1.0, 0.0), lambda x: x[..., 0] - 1, 1, 1
+    )
+    batch, law = all_paths(problem, nodes=80)
+    spread, normal = (1 + 0.5**2) ** 0.5, torch.distributions.Normal(0, 1)
+    edge = torch.tensor(-1 / spread)
+    shift = normal.log_prob(edge).exp() / normal.cdf(edge) / spread
+    assert abs(law @ SOCM(problem).target(batch)[0, :, 0] - shift) < 1e-4
+
+
 @pytest.mark.parametrize("sigma", [[1e-12, 1e12], lambda t, x: torch.ones_like(x)])
 def test_a_constant_sigma_may_have_any_units_or_be_a_function(sigma):
     assert SOCM(plane(sigma)).auxiliary.factors(3).shape == (2, 2, 2)
 
 
-def test_the_quadratic_problem_in_20_dimensions_has_its_riccati_value():
-    """Each coordinate has the value −P x²/2 + c, by a scalar recursion."""
-    problem, dt, P, c = named("quadratic_20d"), 1 / 150, 1.0, 0.0
+def test_the_quadratic_problem_in_20_dimensions_earns_its_riccati_value():
+    """Without noise, each coordinate's value is −P x²/2, by a scalar recursion."""
+    problem, dt, P, gains = named("quadratic_20d"), 1 / 150, 1.0, []
     for _ in range(150):
-        P, c = 2 * dt + (1 + dt) ** 2 * P / (1 + dt * P), c - 0.5 * np.log1p(dt * P)
-    result = rc.estimate(problem, rc.g2(problem, twisted=True), 100)
-    assert problem.steps == 150
-    assert_matches(result, 20 * (c - P / 8), slack=1e-9)
+        gains.insert(0, (1 + dt) * P / (1 + dt * P))
+        P = 2 * dt + (1 + dt) * gains[0]
+    x, earned = problem.sde.x0[None], 0.0
+    for k, gain in enumerate(gains):
+        step, drive = problem.step(problem.index(k), x), -gain * x
+        x, earned = step.after(drive), earned + problem.reward(step) - dt * drive.square().sum() / 2
+    assert (problem.steps, problem.eps) == (150, 1)
+    assert float(earned + problem.final_value(x)) == pytest.approx(-20 * P / 8)

@@ -16,6 +16,9 @@ from rarecontrol.training.settings import Settings
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss_finds_the_optimum_of_a_linear_quadratic_problem(loss):
     problem = named("linear_quadratic", dimension=2, dt=0.1)
+    # With a gradient for a drift, a loss that forgot to transpose its Jacobian would pass.
+    slopes = torch.func.jacrev(lambda x: problem.sde.drift(x.new_zeros(()), x))(problem.sde.x0)
+    assert abs(slopes[0, 1] - slopes[1, 0]) > 0.5
     control = rc.train(problem, loss, steps=200, base="none")
     assert rc.estimate(problem, control, 4000).rel_error < 0.06 < 1 < rc.exact(problem).rel_error
     assert float(control(0.0, problem.sde.x0)) == pytest.approx(rc.exact(problem).Z, abs=2e-3)
