@@ -438,21 +438,23 @@ def test_the_wheel_holds_every_module_and_config_and_runs_elsewhere(tmp_path):
 def test_a_run_saves_its_ensemble_and_a_finished_one_can_gain_slopes_and_curves(command):
     Path("model.py").write_text(
         "import torch, rarecontrol as rc\n"
-        "def build(level, eps):\n"
-        "    sde = rc.SDE(lambda t, x: 0 * x, 1.0, torch.zeros(3), eps)\n"
+        "def build(level, heat):\n"
+        "    sde = rc.SDE(lambda t, x: 0 * x, 1.0, torch.zeros(3), heat)\n"
         "    return rc.TailProbability(sde, lambda x: x[..., 2] - level, 1.0, 0.1)\n"
     )
-    Path("own.yaml").write_text("file: model.py\nlevel: 0.6\neps: 0.04\n")
+    Path("own.yaml").write_text("file: model.py\nlevel: 0.6\nheat: 0.04\n")
     arguments = ["problem=own.yaml", "methods=[g1]", "paths=1e4", "coordinates=[2,0]", *BARE[:3]]
     assert command(*arguments, "out=run")[0] == 0
     with np.load("run/samples/ensemble_eps0.04.npz") as saved:
         assert saved["states"].shape == (11, 1000, 3) and (saved["states"][-1, :, 2] >= 0.6).all()
     before = results("run")
-    code, text = command(*arguments, "out=run", "sensitivity=[level,eps]", "curves=[level]")
+    code, text = command(*arguments, "out=run", "sensitivity=[level,heat,eps]", "curves=[level]")
     after, hazard = results("run"), norm.pdf(3) / norm.sf(3)
     assert code == 0 and "the slope of log A in level is" in text
     assert after["rows"] == before["rows"] and after["ensembles"] == before["ensembles"]
-    for entry, exact in zip(after["slopes"], (-hazard / 0.2, 1.5 * hazard / 0.04), strict=True):
+    for entry, exact in zip(
+        after["slopes"], (-hazard / 0.2, *[1.5 * hazard / 0.04] * 2), strict=True
+    ):
         assert abs(entry["slope"] - exact) < 4 * entry["stderr"]
     (curve,) = after["curves"]
     assert abs(curve["log_values"][-1] - norm.logsf(3)) < 4 * curve["log_stderr"][-1]

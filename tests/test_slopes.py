@@ -82,6 +82,25 @@ def test_runs_apart_give_the_same_slope(monkeypatch):
     assert_slopes(build, lambda c: c * c / 0.2, {"c": 1.5})
 
 
+def test_a_switching_time_has_its_slope_between_the_steps():
+    def build(on):
+        sde = rc.SDE(lambda t, x: 0.3 * (t > on) + 0 * x, 1.0, [0.0], eps=0.04)
+        return rc.FreeEnergy(sde, lambda x: x[..., 0], 1.0)
+
+    assert_slopes(build, lambda on: -0.3 * on / 0.04, {"on": 0.437}, within=0.05)
+
+
+def test_the_weight_of_a_discrete_start_has_a_slope():
+    def build(p):
+        sde = rc.SDE(lambda t, x: 0 * x, 1.0, torch.distributions.Bernoulli(torch.tensor([p])), 0.1)
+        return rc.TailProbability(sde, lambda x: x[..., 0] - 1.5, 1.0, 0.25)
+
+    def log_value(p):
+        return math.log(p * norm.sf(0.5 / 0.1**0.5) + (1 - p) * norm.sf(1.5 / 0.1**0.5))
+
+    assert_slopes(build, log_value, {"p": 0.1}, within=0.12, rtol=0.03)
+
+
 def only_whole(k):
     return tail(**FOUR_KINDS | {"k": {1.0: 1.0}[k]}, dt=0.1)
 
@@ -95,6 +114,7 @@ def only_whole(k):
         (tail, FOUR_KINDS | {"k": [1, 2]}, "parameter k must be a finite number"),
         (lambda k: k, {"k": 1}, "received float"),
         (only_whole, {"k": 1}, "vary continuously"),
+        (lambda half: tail(**FOUR_KINDS, dt=0.1, T=2 * half), {"half": 0.5}, "leave dt out"),
     ],
 )
 def test_bad_arguments_name_their_remedy(build, values, words):

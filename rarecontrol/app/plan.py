@@ -121,8 +121,9 @@ class Plan:
     def varied(self, changes: dict[str, float]) -> Problem:
         """With other values for `eps` and for some of the problem's keys."""
         keys = {key: value for key, value in changes.items() if key != "eps"}
-        problem = _built(self.config["problem"] | keys, changes["eps"])
-        return problem.with_eps(changes["eps"]).to(self.problem.device)
+        usual, problem = (_built(self.config["problem"] | k, changes["eps"]) for k in ({}, keys))
+        # A key such as a temperature may set the noise, which the run's ε then scales.
+        return problem.with_eps(changes["eps"] * problem.eps / usual.eps).to(self.problem.device)
 
     def identity(self) -> dict[str, Any]:
         """What must be equal for a folder's results to belong to this plan."""
@@ -154,7 +155,11 @@ def _explanations(config: dict[str, Any], problem: Problem) -> dict[str, Any]:
 
     keys = [key for key in config["problem"] if key not in ("name", "file", "function", "scheme")]
     for key in listed("sensitivity"):
-        if checks.choice("key of the problem", key, dict.fromkeys([*keys, "eps"])) != "eps":
+        try:
+            checks.choice("key of the problem", key, dict.fromkeys([*keys, "eps"]))
+        except InputError as error:
+            raise InputError(f"{error} Or give it a value, as in problem.{key}=1.") from None
+        if key != "eps":
             checks.number(f"problem.{key}, for its slope,", config["problem"][key])
     for against in listed("curves"):
         tallying(problem, against)

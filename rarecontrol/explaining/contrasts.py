@@ -23,6 +23,7 @@ _SHARE_OF_THE_REST = 0.5
 _LONG_ENOUGH = 2**17
 # Of a tolerance for the SDE, the shares of the chain's noise and of the way to dt = 0.
 CHAIN_SHARE, STEP_SHARE = 0.9, 0.45
+LOST = "No path of a finer chain hit the event, so the step's error is unknown. Raise seconds."
 
 
 class Reading(NamedTuple):
@@ -119,12 +120,13 @@ def to_the_limit(
     tolerance: np.ndarray | float,
     seed: int,
     deadline: float,
+    halvings: int = 0,
 ) -> Reading:
-    """What dt → 0 adds to the combinations. The step is halved until little is left to extrapolate.
-    Two chains cannot confirm the scheme's order, so that rest counts as two standard errors."""
+    """What dt → 0 adds to the combinations after so many `halvings`. More follow until little is
+    left to extrapolate. Two chains cannot confirm the order, so that counts as two errors."""
     lever = 1 / (2**control.problem.stepper.order - 1)
     total = Reading(np.zeros(len(matrix)), np.zeros(len(matrix)))
-    for depth in range(_MOST_HALVINGS):
+    for depth in range(halvings, _MOST_HALVINGS):
         pair = [chain[depth + finer] for finer in (0, 1) for chain in chains]
         run = Contrasts(
             control, pair, np.hstack([-matrix, matrix]), seeds.derive(seed, "dt", depth)

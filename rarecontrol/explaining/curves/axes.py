@@ -17,7 +17,7 @@ from rarecontrol.support import checks
 _LEVELS, _MOST_POINTS = 20, 200
 # By default, horizons are these sixteenths of T. Shorter ones are so rare as to flatten the plot.
 _SIXTEENTHS = range(4, 17)
-_PLAIN_PATHS = 1024
+_PLAIN_PATHS, _SINGLE_ROUNDING = 1024, 1e-6
 # A grid of our own has at least so many steps before the first horizon, and no more than so many
 # for the sake of meeting every horizon exactly.
 _FEWEST_STEPS, _MOST_STEPS = 12, 1000
@@ -40,7 +40,8 @@ def levels(problem: Problem, at: Any) -> list[float]:
     assert grid.constraint is not None
     ends = grid.constraint(simulate(Plain(grid), _PLAIN_PATHS, Noise(grid, 0))[0])
     low, high = min(float(ends.nanmedian()), 0.0), max(float(ends.nanquantile(1.0)), 0.0)
-    return np.unique(np.linspace(low, high, _LEVELS)).tolist()
+    points = np.linspace(low, high, _LEVELS)
+    return np.unique(points - points[abs(points).argmin()]).tolist()
 
 
 def horizons(problem: Problem, at: Any) -> tuple[Problem, list[float]]:
@@ -48,7 +49,7 @@ def horizons(problem: Problem, at: Any) -> tuple[Problem, list[float]]:
     assert problem.T is not None
     horizon = problem.T
     points = [horizon * j / _SIXTEENTHS[-1] for j in _SIXTEENTHS] if at is None else _checked(at)
-    if not (points[0] > 0 and points[-1] <= horizon * (1 + 1e-9)):
+    if not (points[0] > 0 and points[-1] <= horizon * (1 + _SINGLE_ROUNDING)):
         raise InputError(
             f"Horizons must lie above 0 and up to T = {horizon:g}; received {points[0]:g} to "
             f"{points[-1]:g}. Pose the problem with the longest."

@@ -10,6 +10,7 @@ import numpy as np
 from rarecontrol.errors import RareControlWarning
 from rarecontrol.explaining.contrasts import (
     CHAIN_SHARE,
+    LOST,
     STEP_SHARE,
     Contrasts,
     Halvings,
@@ -141,6 +142,8 @@ def _one_run(
         limit = found.plus(to_the_limit(control, [chain], each, wanted, seed, end))
     else:
         limit = found
+    for doubts, value in zip(reasons, limit.value, strict=True):
+        doubts += [LOST] * (not math.isfinite(value))
     for j, result in anchors.results.items():
         ours = limit if result.continuous else found
         bar = _SIGMAS * math.hypot(ours.stderr[j], result.log_stderr)

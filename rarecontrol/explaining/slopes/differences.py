@@ -12,6 +12,7 @@ from rarecontrol.controls.lent import Lent
 from rarecontrol.errors import BlowUpError
 from rarecontrol.explaining.contrasts import (
     CHAIN_SHARE,
+    LOST,
     STEP_SHARE,
     Contrasts,
     Halvings,
@@ -35,6 +36,9 @@ _WEAK, _WEAK_AT_MOST = 0.014, 0.14
 _FIRST, _SECOND = [-0.5, 0.5, 0.0], [1.0, 1.0, -2.0]  # over the sides −, + and 0
 # Runs apart begin at the first tolerance, and are never asked for more than the second.
 _ROUGH, _FINEST = 0.02, 0.005
+# In halvings of dt; and the factor by which a step may be too long for its error to be known.
+_FINEST_FOR_A_JUMP, _TOO_LONG = 4, 5
+_ABRUPT = "log A changes abruptly however short the step, so it may have no slope here."
 
 # Given a tolerance and the seconds for it, a result for one problem.
 Estimator = Callable[[float, float], Result]
@@ -79,26 +83,33 @@ class Shared:
         self.centre, self.step_error = Halvings(control), step_error
 
     def along(self, name: str, step: float, deadline: float) -> Difference:
-        tuned, (low, high), bend = self._tuned(name, step)
-        control, seed = self.control, seeds.derive(self.seed, name)
-        continuous, now = control.problem.continuous, time.monotonic()
+        tuned, (low, high), bend, settled = self._tuned(name, step)
+        control, seed, problem = self.control, seeds.derive(self.seed, name), self.control.problem
+        continuous, now = problem.continuous, time.monotonic()
+        # Extrapolation cannot tell where in a step a jump lies. A much finer chain can.
+        blur, depth = self.variants.jump_rate(name, tuned) * problem.dt, 0
+        while continuous and blur > STEP_SHARE * self.goal.rtol and depth < _FINEST_FOR_A_JUMP:
+            blur, depth = blur / 2, depth + 1
         share, until = (CHAIN_SHARE, (now + deadline) / 2) if continuous else (1, deadline)
-        run = Contrasts(control, [low[0], high[0]], np.array([_FIRST[:2]]), seed)
+        run = Contrasts(control, [low[depth], high[depth]], np.array([_FIRST[:2]]), seed)
         found = run.refine(lambda so_far: share * self.goal.tolerance(so_far.value[0]), until)
-        bound = self.step_error * tuned / step if continuous else 0.0
+        bound = self.step_error * tuned / step / 2**depth if continuous else 0.0
         if continuous and np.isfinite(found.value[0]):
             wanted = STEP_SHARE * self.goal.tolerance(max(abs(found.value[0]), SWING / 2))
-            if bound / 2 > wanted or not self.variants.is_resolved(name, tuned):
+            resolved = depth or self.variants.gauge.is_resolved(self.variants.at(name, tuned))
+            if bound / 2 > wanted or not resolved:
                 # The correction is small, so one side suffices.
                 pair, one_side, bound = [self.centre, high], np.array([[-1, 1]]), 0.0
-                found = found.plus(to_the_limit(control, pair, one_side, wanted, seed, deadline))
+                rest = to_the_limit(control, pair, one_side, wanted, seed, deadline, depth)
+                found = found.plus(rest)
         value = float(found.value[0])
         reasons = [reason for side in run.doubts() for reason in side]
-        stderr = math.hypot(found.stderr[0], _left_out(value, bend), bound / 2)
+        reasons += [_ABRUPT] * (not settled) + [LOST] * (not math.isfinite(value))
+        stderr = math.hypot(found.stderr[0], _left_out(value, bend), bound / 2, blur * value)
         return Difference(tuned, value, stderr, tuple(reasons[:1]))
 
-    def _tuned(self, name: str, step: float) -> tuple[float, list[Halvings], float]:
-        """A step over which log A changes little enough, its sides, and the second difference."""
+    def _tuned(self, name: str, step: float) -> tuple[float, list[Halvings], float, bool]:
+        """A step, its sides, the second difference, and whether log A changes little enough."""
         for tries in reversed(range(_MOST_RETUNINGS)):
             sides = [Halvings(self._side(name, h)) for h in (-step, step)]
             chains = [each[0] for each in (*sides, self.centre)]
@@ -114,7 +125,7 @@ class Shared:
             if excess <= 1 or not tries or shorter == step:
                 break
             step = shorter
-        return step, sides, bend
+        return step, sides, bend, excess <= _TOO_LONG
 
     def _excess(self, found: Reading) -> tuple[float, float]:
         """The factor by which the step is too long, and the second difference."""
@@ -127,8 +138,10 @@ class Shared:
     def _side(self, name: str, offset: float) -> Control:
         problem, variants = self.variants.on_grid(name, offset), self.variants
         delay = problem.steps - self.control.problem.steps
-        if variants.moves_a_set(name, offset):
-            return Displaced(self.control, problem, delay, variants.chain_time, variants.x)
+        if variants.gauge.moves_a_set(problem):
+            return Displaced(
+                self.control, problem, delay, variants.gauge.chain_time, variants.gauge.x
+            )
         return Lent(self.control, problem, delay)
 
 
@@ -169,4 +182,6 @@ class Apart:
         second = high.log_value + low.log_value - 2 * self.centre.log_value
         bend = _beyond_noise(second, math.hypot(noise, 2 * self.centre.log_stderr))
         reasons = (*low.reasons, *high.reasons)
-        return Difference(step, first, math.hypot(noise / 2, _left_out(first, bend)), reasons[:1])
+        blur = self.variants.jump_rate(name, step) * max(run.dt or 0 for run in (low, high))
+        stderr = math.hypot(noise / 2, _left_out(first, bend), blur * first)
+        return Difference(step, first, stderr, reasons[:1])

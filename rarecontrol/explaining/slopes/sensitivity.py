@@ -33,8 +33,8 @@ _CHANGE, _CHANGE_APART = 0.04, 0.05
 # The step's error in log A is a product of up to about this many powers of the functions.
 _POWERS = 5
 _TRAIL_PATHS, _TRAIL_STEPS = 256, 5000
-# An error this many times its tolerance gets a note.
-_SHORT, _FALLS_SHORT = 1.5, "Its error is beyond rtol."
+# An error this many times rtol gets a note.
+_SHORT, _FALLS_SHORT = 2, "Its error is beyond rtol."
 _CANCELS = "A can hardly be told from 0, so its log has no slope to measure."
 
 
@@ -89,17 +89,20 @@ def sensitivity(
         return _warned({n: Slope(v, math.nan, math.inf, False, reasons) for n, v in values.items()})
     end, goal = started + seconds, Goal(rtol, len(values))
     variants = Variants(build, values, result.control.problem, _visited(result.control))
-    differences, change = _method(result, variants, goal, seeds.derive(seed, "slopes"), end)
+    seed = seeds.derive(seed, "slopes")
+    apart = Apart(_estimator(result), result, variants, goal, seed)
+    shared, change = _on_shared_paths(result, variants, goal, seed, end)
     steps, slopes = {name: variants.step(name, change) for name in values}, {}
     for done, (name, step) in enumerate(steps.items()):
         if variants.ignores(name, step):
             note = f"The problem does not depend on {name}."
             slopes[name] = Slope(values[name], 0.0, 0.0, result.reliable, result.reasons, (note,))
             continue
+        differences = shared if shared and variants.can_share_paths(name, step) else apart
         now = time.monotonic()
         found = differences.along(name, step, now + ranks.agree(end - now) / (len(steps) - done))
         reasons = (*result.reasons, *found.reasons)
-        short = found.stderr > _SHORT * goal.tolerance(found.value) and not reasons
+        short = found.stderr > _SHORT * rtol * abs(found.value) and not reasons
         slope, stderr = found.value / found.step, found.stderr / found.step
         notes = (_FALLS_SHORT,) * short
         slopes[name] = Slope(values[name], slope, stderr, not reasons, reasons, notes)
@@ -120,13 +123,13 @@ def _visited(control: Control) -> Points:
     return sampler.trail
 
 
-def _method(
+def _on_shared_paths(
     result: Result, variants: Variants, goal: Goal, seed: int, end: float
-) -> tuple[Shared | Apart, float]:
-    """And the share by which its steps should change the problem's functions."""
+) -> tuple[Shared | None, float]:
+    """None where only splitting serves. Also the share by which steps should change the functions."""
     control = None if result.method == "wells" else control_to_lend(result, seed, end)
     if control is None:
-        return Apart(_estimator(result), result, variants, goal, seed), _CHANGE_APART
+        return None, _CHANGE_APART
     paths = goal.parameters * paths_for(result.rel_error, goal.rtol)
     # log A grows about as the square of the functions, in proportion to its own size.
     change = min(_CHANGE, SWING / (2 + 2 * abs(result.log_value)))
