@@ -7,9 +7,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from rarecontrol.controls.base import Control
-from rarecontrol.errors import RareControlWarning
+from rarecontrol.errors import BlowUpError, RareControlWarning
 from rarecontrol.explaining.lender import control_to_lend
-from rarecontrol.explaining.slopes.differences import SWING, Apart, Estimator, Goal, Shared
+from rarecontrol.explaining.slopes.differences import (
+    SWING,
+    Apart,
+    Difference,
+    Estimator,
+    Goal,
+    Shared,
+)
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.arguments import check_shared, checked_parameters
 from rarecontrol.problems.base import Problem
@@ -100,7 +107,12 @@ def sensitivity(
             continue
         differences = shared if shared and variants.can_share_paths(name, step) else apart
         now = time.monotonic()
-        found = differences.along(name, step, now + ranks.agree(end - now) / (len(steps) - done))
+        until = now + ranks.agree(end - now) / (len(steps) - done)
+        try:
+            found = differences.along(name, step, until)
+        except BlowUpError as error:
+            beside = f"At {name} = {values[name]:g} ± {step:.2g}, {error}"
+            found = Difference(step, math.nan, math.inf, (beside,))
         reasons = (*result.reasons, *found.reasons)
         short = found.stderr > _SHORT * rtol * abs(found.value) and not reasons
         slope, stderr = found.value / found.step, found.stderr / found.step
@@ -126,7 +138,7 @@ def _visited(control: Control) -> Points:
 def _on_shared_paths(
     result: Result, variants: Variants, goal: Goal, seed: int, end: float
 ) -> tuple[Shared | None, float]:
-    """None where only splitting serves. Also the share by which steps should change the functions."""
+    """None where only splitting serves. Also the share by which a step changes the functions."""
     control = None if result.method == "wells" else control_to_lend(result, seed, end)
     if control is None:
         return None, _CHANGE_APART
