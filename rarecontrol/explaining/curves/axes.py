@@ -40,8 +40,8 @@ def levels(problem: Problem, at: Any) -> list[float]:
     assert grid.constraint is not None
     ends = grid.constraint(simulate(Plain(grid), _PLAIN_PATHS, Noise(grid, 0))[0])
     low, high = min(float(ends.nanmedian()), 0.0), max(float(ends.nanquantile(1.0)), 0.0)
-    points = np.linspace(low, high, _LEVELS)
-    return np.unique(points - points[abs(points).argmin()]).tolist()
+    even = np.linspace(low, high, _LEVELS)
+    return np.unique(even - even[abs(even).argmin()]).tolist()
 
 
 def horizons(problem: Problem, at: Any) -> tuple[Problem, list[float]]:
