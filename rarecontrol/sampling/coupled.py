@@ -51,6 +51,9 @@ class Coupled:
             products += part.products * np.outer(factors, factors)
         return Coupled(weights, products)
 
+    def first(self, chains: int) -> "Coupled":
+        return Coupled(self.weights[:chains], self.products[:chains, :chains])
+
     @property
     def count(self) -> int:
         return self.weights[0].count if self.weights else 0

@@ -83,8 +83,9 @@ class Shared:
         self.centre, self.step_error = Halvings(control), step_error
 
     def along(self, name: str, step: float, deadline: float) -> Difference:
-        tuned, (low, high), bend, settled = self._tuned(name, step)
         control, seed, problem = self.control, seeds.derive(self.seed, name), self.control.problem
+        tuned, (low, high), trial = self._tuned(name, step, seed, deadline)
+        excess, bend = self._excess(trial.read())
         continuous, now = problem.continuous, time.monotonic()
         # Extrapolation cannot tell where in a step a jump lies. A much finer chain can.
         blur, depth = self.variants.jump_rate(name, tuned) * problem.dt, 0
@@ -92,6 +93,8 @@ class Shared:
             blur, depth = blur / 2, depth + 1
         share, until = (CHAIN_SHARE, (now + deadline) / 2) if continuous else (1, deadline)
         run = Contrasts(control, [low[depth], high[depth]], np.array([_FIRST[:2]]), seed)
+        if not depth:
+            run.sums = trial.sums.first(2)
         found = run.refine(lambda so_far: share * self.goal.tolerance(so_far.value[0]), until)
         bound = self.step_error * tuned / step / 2**depth if continuous else 0.0
         if continuous and np.isfinite(found.value[0]):
@@ -104,28 +107,37 @@ class Shared:
                 found = found.plus(rest)
         value = float(found.value[0])
         reasons = [reason for side in run.doubts() for reason in side]
-        reasons += [_ABRUPT] * (not settled) + [LOST] * (not math.isfinite(value))
+        reasons += [_ABRUPT] * (excess > _TOO_LONG) + [LOST] * (not math.isfinite(value))
         stderr = math.hypot(found.stderr[0], _left_out(value, bend), bound / 2, blur * value)
         return Difference(tuned, value, stderr, tuple(reasons[:1]))
 
-    def _tuned(self, name: str, step: float) -> tuple[float, list[Halvings], float, bool]:
-        """A step, its sides, the second difference, and whether log A changes little enough."""
+    def _tuned(
+        self, name: str, step: float, seed: int, deadline: float
+    ) -> tuple[float, list[Halvings], Contrasts]:
+        """A step over which log A changes little enough, its sides, and their trial run."""
         for tries in reversed(range(_MOST_RETUNINGS)):
             sides = [Halvings(self._side(name, h)) for h in (-step, step)]
             chains = [each[0] for each in (*sides, self.centre)]
-            run = Contrasts(self.control, chains, np.array([_FIRST, _SECOND]), self.seed)
+            run = Contrasts(self.control, chains, np.array([_FIRST, _SECOND]), seed)
             try:
                 run.draw(_TUNING_PATHS)
-                excess, bend = self._excess(run.read())
+                if (excess := self._excess(run.read())[0]) <= 1:
+                    excess = self._excess(run.refine(self._showing_the_bend, deadline, False))[0]
             except BlowUpError:
                 if not tries:
                     raise
-                excess = bend = math.inf
+                excess = math.inf
             shorter = self.variants.shortened(name, step, 1 / min(2 * excess, _MOST_SHORTENING))
             if excess <= 1 or not tries or shorter == step:
                 break
             step = shorter
-        return step, sides, bend, excess <= _TOO_LONG
+        return step, sides, run
+
+    def _showing_the_bend(self, found: Reading) -> np.ndarray:
+        """Tolerances under which noise cannot hide a second difference that matters."""
+        first = abs(found.value[0])
+        allowed = self.goal.tolerance(first)
+        return np.array([math.inf, max(math.sqrt(first * allowed), 4 * allowed)])
 
     def _excess(self, found: Reading) -> tuple[float, float]:
         """The factor by which the step is too long, and the second difference."""
