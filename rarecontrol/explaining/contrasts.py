@@ -56,6 +56,10 @@ class Contrasts:
         self.sums += draw_coupled(self.chains, paths, seeds.derive(self.seed, self.sums.count))
         self.pace = ranks.agree(time.perf_counter() - started) / paths
 
+    def take_over(self, other: "Contrasts") -> None:
+        """The paths so far of a run whose chains begin with these."""
+        self.sums, self.pace = other.sums.first(len(self.chains)), other.pace
+
     def refine(
         self,
         tolerance: Callable[[Reading], np.ndarray | float],

@@ -94,7 +94,7 @@ class Shared:
         share, until = (CHAIN_SHARE, (now + deadline) / 2) if continuous else (1, deadline)
         run = Contrasts(control, [low[depth], high[depth]], np.array([_FIRST[:2]]), seed)
         if not depth:
-            run.sums = trial.sums.first(2)
+            run.take_over(trial)
         found = run.refine(lambda so_far: share * self.goal.tolerance(so_far.value[0]), until)
         bound = self.step_error * tuned / step / 2**depth if continuous else 0.0
         if continuous and np.isfinite(found.value[0]):
