@@ -6,7 +6,8 @@ import torch
 from scipy.stats import norm
 
 import rarecontrol as rc
-from rarecontrol.explaining.curves import anchors
+from rarecontrol.explaining.curves import anchors, tracing
+from rarecontrol.solving.solve import answer
 
 OU = rc.SDE(lambda t, x: -x, 1.0, [0.0], eps=0.04)
 SINKING = rc.SDE(lambda t, x: 0 * x - 0.3, 1.0, [0.0], eps=0.04)
@@ -51,6 +52,15 @@ def test_an_exit_against_its_level_and_its_horizon():
     by_horizon = rc.curve(problem, "horizon", [0.51, 0.75, 1])
     assert by_horizon.at == pytest.approx([0.5, 0.75, 1])
     assert_holds(by_horizon, passage(0.5, by_horizon.at), 0.02)
+
+
+def test_horizons_stay_on_the_steps_when_the_answer_lays_its_own_grid(monkeypatch):
+    def on_another_grid(problem, *rest):
+        return answer(problem.on_grid(1 / 37, problem.scheme), *rest)
+
+    monkeypatch.setattr(tracing, "answer", on_another_grid)
+    curve = rc.curve(rc.TailProbability(OU, lambda x: x[..., 0] - 0.6, 1.0), "horizon", [0.3, 1])
+    assert_holds(curve, ou_tail(0.6, np.array([0.3, 1])), 0.02)
 
 
 def test_a_random_start_may_lie_inside_the_lower_sets():

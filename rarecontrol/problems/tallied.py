@@ -146,7 +146,7 @@ class _ByHorizon(Tallied):
 
     @staticmethod
     def at(problem: Problem, point: float, own: float = 0.0) -> Problem:
-        twin = problem.with_horizon(problem.lead + round(point / problem.dt))
+        twin = problem.with_horizon(problem.lead + checks.whole_steps(point, problem.dt)[0])
         twin.T = point
         return twin
 

@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,25 +98,24 @@ def _anchored(
     kind: type[Tallied], problem: Problem, at: Any, seed: int, started: float, seconds: float
 ) -> Anchors:
     """An answer at the problem's far end settles the grid and the burn-in."""
-
-    def solved(posed: Problem) -> tuple[Result, Problem]:
-        result = answer(posed, RTOL, seed, _FIRST * seconds)
-        assert result.control is not None
-        return result, result.control.problem
-
     if kind.falls:
         points = axes.levels(problem, at)
     else:
-        grid, points = axes.horizons(problem, at)
-        # A longer burn-in lays the grid anew, so it is settled first.
-        problem, points = axes.horizons(solved(problem)[1], at) if grid.lead else (grid, points)
-    last = kind.at(problem, points[-1])
-    if last.lead and not kind.falls:
-        tallied, known = kind(last, points), {}
-    else:
-        first, grid = solved(last)
-        tallied, known = kind(grid, points), {len(points) - 1: first}
+        problem, points = axes.horizons(problem, at)
+    first = answer(kind.at(problem, points[-1]), RTOL, seed, _FIRST * seconds)
+    assert first.control is not None
+    whole, known = first.control.problem, {len(points) - 1: first}
+    if not kind.falls and whole.dt != problem.dt:
+        # The answer laid a grid of its own, whose steps need not meet the horizons.
+        whole, points = axes.horizons(whole, points)
+        known = {} if first.control.on_grid else {len(points) - 1: _moved(first, whole)}
+    tallied = kind(whole, points)
     return Anchors.find(tallied, known, seed, started + _ANCHORED * seconds)
+
+
+def _moved(result: Result, grid: Problem) -> Result:
+    assert result.control is not None
+    return replace(result, control=result.control.on(grid))
 
 
 def _one_run(
