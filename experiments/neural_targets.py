@@ -12,17 +12,17 @@ import rarecontrol as rc
 
 # problem, the ε that one network is trained for, and the seconds of training
 CASES = [
-    ("double_well", [0.01], 45),
-    ("double_well", [0.1], 45),
-    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 60),
-    ("double_well_long", [0.05], 45),
-    ("double_well_long", [0.01], 45),
-    ("swirl", [0.01], 75),
-    ("ou_quartic", [0.1], 40),
+    ("double_well", [0.01], 15),
+    ("double_well", [0.1], 15),
+    ("double_well", [1, 0.5, 0.1, 0.05, 0.01, 0.005], 20),
+    ("double_well_long", [0.05], 15),
+    ("double_well_long", [0.01], 15),
+    ("swirl", [0.01], 25),
+    ("ou_quartic", [0.1], 13),
     ("steep_well", [1], 30),
     ("wells_10d", [1], 75),
-    ("brownian_100d", [1], 60),
-    ("two_instantons", [0.01], 15),
+    ("brownian_100d", [1], 20),
+    ("two_instantons", [0.01], 5),
 ]
 SEEDS = (0, 1, 2)
 

@@ -23,6 +23,7 @@ from rarecontrol.explaining.curves.anchors import RTOL, Anchors
 from rarecontrol.explaining.curves.curve import Curve
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.burn_in import with_burn_in
 from rarecontrol.problems.tallied import Tallied, tallying
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving.solve import answer
@@ -71,7 +72,9 @@ def curve(
             break
         member = tallied.members[j]
         member = member.with_dt(None, problem.scheme) if problem.continuous else member
-        own = answer(member, rtol, seeds.derive(seed, "alone", j), left / min(len(weak) - done, 2))
+        own = answer(
+            _refitted(member), rtol, seeds.derive(seed, "alone", j), left / min(len(weak) - done, 2)
+        )
         if own.reliable and (reasons[j] or own.log_stderr < stderr[j]):
             logs[j], stderr[j], reasons[j], alone = own.log_value, own.log_stderr, [], alone + 1
 
@@ -102,7 +105,7 @@ def _anchored(
         points = axes.levels(problem, at)
     else:
         problem, points = axes.horizons(problem, at)
-    first = answer(kind.at(problem, points[-1]), RTOL, seed, _FIRST * seconds)
+    first = answer(_refitted(kind.at(problem, points[-1])), RTOL, seed, _FIRST * seconds)
     assert first.control is not None
     whole, known = first.control.problem, {len(points) - 1: first}
     if not kind.falls and whole.dt != problem.dt:
@@ -111,6 +114,11 @@ def _anchored(
         known = {} if first.control.on_grid else {len(points) - 1: _moved(first, whole)}
     tallied = kind(whole, points)
     return Anchors.find(tallied, known, seed, started + _ANCHORED * seconds)
+
+
+def _refitted(problem: Problem) -> Problem:
+    """A burn-in must be a whole number of horizons, or not every grid would suit both."""
+    return with_burn_in(problem, problem.sde.burn_in) if problem.sde.burn_in else problem
 
 
 def _moved(result: Result, grid: Problem) -> Result:
