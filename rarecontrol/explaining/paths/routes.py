@@ -63,7 +63,7 @@ def find_routes(marks: Tensor, weights: Tensor, family: Tensor) -> tuple[list[Ro
     groups.sort(key=lambda group: -mass[group[0]].sum())
     routes, numbers = [], np.zeros(len(mass), dtype=np.int64)
     for number, (rows, conditions) in enumerate(groups):
-        numbers[rows], share = number, float(mass[rows].sum())
+        numbers[rows], share = number, float(mass[np.sort(rows)].sum() / mass.sum())
         excess = np.bincount(kin, mass * (np.isin(np.arange(len(mass)), rows) - share))
         condition = ", ".join(conditions) or "all paths"
         routes.append(Route(share, float(np.linalg.norm(excess)), condition))

@@ -145,7 +145,7 @@ class Shared:
             return math.inf, 0.0
         first, bend = abs(found.value[0]), _beyond_noise(found.value[1], found.stderr[1])
         bias = _left_out(first, found.least[1]) / (self.goal.tolerance(first) / 2)
-        return max(found.least[0] / _MOST_SWING, math.sqrt(bias), 0.5), bend
+        return max(float(found.least[0]) / _MOST_SWING, math.sqrt(bias), 0.5), bend
 
     def _side(self, name: str, offset: float) -> Control:
         problem, variants = self.variants.on_grid(name, offset), self.variants
