@@ -4,17 +4,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.lent import Lent
-from rarecontrol.problems.base import Outcome, Problem
+from rarecontrol.problems.base import Outcome
 from rarecontrol.problems.schemes.base import Scheme
 from rarecontrol.problems.subdivided import Subdivided
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.noise import Noise, chunk_size, even_size, widening
-from rarecontrol.sampling.sampler import Sampler
+from rarecontrol.sampling.loop import Run
+from rarecontrol.sampling.noise import (
+    Noise,
+    QuickNoise,
+    chunk_size,
+    even_size,
+    normals_a_step,
+    widening,
+)
+from rarecontrol.sampling.sampler import Sampler, checked_outcome
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.support import seeds
 
 _NORMALS_A_STEP = 2**19
 
@@ -67,17 +76,26 @@ class Coupled:
         return self.products / np.outer(sums, sums) - 1 / self.count
 
 
-class _SharedNoise(Noise):
-    """Each path keeps its own row however many have stopped, and each chain reads the first
+def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[Outcome]:
+    """Normals are drawn once, for the paths that any chain still runs. Each chain reads the first
     columns of the widest one's."""
-
-    def __init__(self, problem: Problem, seed: int, chunk: Chunk, widest: int) -> None:
-        super().__init__(problem, seed, chunk.number)
-        self.paths, self.own, self.width = chunk.paths, self.width, widest
-
-    def draw(self, steps: int, running: Tensor) -> Tensor:
-        normals = self.normals(steps, self.paths)[..., : self.own]
-        return normals if len(running) == self.paths else normals.index_select(1, running)
+    runs = []
+    for sampler in samplers:
+        chain = sampler.control
+        start = chain.begin(chunk.paths, Noise(chain.problem, seed, chunk.number).generator)
+        runs.append(Run(chain.problem, start.state, sampler.kernel))
+    widest = max((run.problem for run in runs), key=normals_a_step)
+    noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), None
+    while going := [run for run in runs if run.steps_left]:
+        chunk.check()
+        if counts != (counts := [run.rows for run in going]):
+            numbers, places = torch.cat([run.running for run in going]).unique(return_inverse=True)
+        steps = noise.steps_at_once(going[0].taken, len(numbers))
+        normals = noise.draw(min(steps, max(run.steps_left for run in going)), numbers)
+        for run, rows in zip(going, places.split(counts), strict=True):
+            own = normals[: run.steps_left, :, : normals_a_step(run.problem)]
+            run.advance(own if run.rows == chunk.paths else own.index_select(1, rows))
+    return [checked_outcome(run.problem, run.ends()) for run in runs]
 
 
 def coupled_chunk(control: Control) -> int:
@@ -89,13 +107,12 @@ def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
     """A problem that keeps tallies enters with those, in place of its own value."""
     chains = [sampler.control for sampler in samplers]
     problem = chains[0].problem
-    widest = max(chain.problem.drives + chain.problem.extra_normals for chain in chains)
+    widest = max(normals_a_step(chain.problem) for chain in chains)
     most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest) * widening(problem))
     size = even_size(problem, paths, most)
 
     def run(chunk: Chunk) -> Coupled:
-        noises = (_SharedNoise(chain.problem, seed, chunk, widest) for chain in chains)
-        outcomes = (s.run(chunk, noise) for s, noise in zip(samplers, noises, strict=True))
+        outcomes = _in_lockstep(samplers, chunk, seed)
         return Coupled.of([part for outcome in outcomes for part in outcome.tallies or [outcome]])
 
     return summed("coupled paths", paths, size, run, samplers[-1].useful_threads(size), Coupled())

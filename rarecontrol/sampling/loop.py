@@ -28,6 +28,43 @@ class Stretch(NamedTuple):
     readings: Tensors  # (steps, paths, ...)
 
 
+class Run:
+    """One chunk of paths under way. Its `rows` hold the paths whose numbers are `running`."""
+
+    def __init__(self, problem: Problem, state: State, kernel: Kernel) -> None:
+        self.problem, self.state, self.kernel = problem, state, kernel
+        self.taken, self.steps_left, self.rows = 0, problem.steps, len(state[0])
+        self.running = torch.arange(self.rows, device=problem.device)
+        self.dropped: State | None = None
+
+    def advance(self, normals: Tensor) -> Stretch:
+        """Only problems that stop early make the host wait for the device, once a call."""
+        first, steps = self.taken, normals.shape[0]
+        self.state, readings = self.kernel(first, self.state, normals)
+        self.taken, self.steps_left = first + steps, self.steps_left - steps
+        stretch = Stretch(first, self.taken, self.running, self.state, readings)
+        if self.problem.stops_early:
+            self._drop_stopped()
+        return stretch
+
+    def ends(self) -> State:
+        """The latest state of every path."""
+        if self.dropped is None:
+            return self.state
+        pairs = zip(self.dropped, self.state, strict=True)
+        return tuple(end.index_copy(0, self.running, part) for end, part in pairs)
+
+    def _drop_stopped(self) -> None:
+        alive = self.problem.alive(self.state)
+        remaining = int(alive.sum())
+        if remaining == 0:
+            self.steps_left = 0
+        elif remaining <= _STILL_RUNNING * self.rows and self.rows > _SMALLEST_BATCH:
+            self.dropped, self.rows = self.ends(), max(remaining, _SMALLEST_BATCH)
+            kept = (~alive).byte().argsort(stable=True)[: self.rows]
+            self.running, self.state = self.running[kept], tuple(part[kept] for part in self.state)
+
+
 def simulate(
     control: Control,
     paths: int,
@@ -48,31 +85,13 @@ def run_from(
     kernel: Kernel,
     on_stretch: Callable[[Stretch], None] | None,
 ) -> State:
-    """Only problems that stop early make the host wait for the device, once a block."""
-    paths = len(state[0])
-    ends = tuple(part.clone() for part in state)
-    running, first = torch.arange(paths, device=problem.device), 0
-    while first < problem.steps:
-        steps = noise.steps_at_once(first, len(running))
-        normals = noise.draw(min(steps, problem.steps - first), running)
-        state, readings = kernel(first, state, normals)
+    run = Run(problem, state, kernel)
+    while run.steps_left:
+        steps = min(noise.steps_at_once(run.taken, run.rows), run.steps_left)
+        stretch = run.advance(noise.draw(steps, run.running))
         if on_stretch is not None:
-            on_stretch(Stretch(first, first + len(normals), running, state, readings))
-        first += len(normals)
-        if not problem.stops_early:
-            continue
-        alive = problem.alive(state)
-        remaining = int(alive.sum())
-        if remaining == 0:
-            break
-        if remaining <= _STILL_RUNNING * len(running) and len(running) > _SMALLEST_BATCH:
-            for end, part in zip(ends, state, strict=True):
-                end[running] = part
-            kept = (~alive).byte().argsort(stable=True)[: max(remaining, _SMALLEST_BATCH)]
-            running, state = running[kept], tuple(part[kept] for part in state)
-    if len(running) == paths:
-        return state
-    return tuple(end.index_copy(0, running, part) for end, part in zip(ends, state, strict=True))
+            on_stretch(stretch)
+    return run.ends()
 
 
 def watched(control: Control, paths: int, noise: Noise, read: Reader) -> tuple[State, Tensors]:

@@ -22,6 +22,10 @@ _COSTLY, _COSTLY_CHUNK = 10, 2048
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 
 
+def normals_a_step(problem: Problem) -> int:
+    return problem.drives + problem.extra_normals
+
+
 def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     """Paths that advance together. Of the machine, only the kind of device counts.
 
@@ -39,7 +43,8 @@ def widening(problem: Problem) -> int:
 
 def even_size(problem: Problem, paths: int, most: int) -> int:
     """Of an even number of equal chunks, so that even a short run keeps two cores busy."""
-    if paths < _LEAST_SHARED or not is_traceable(problem) or problem.device.type != "cpu":
+    few = paths * math.sqrt(problem.sde.dimension) < _LEAST_SHARED
+    if few or not is_traceable(problem) or problem.device.type != "cpu":
         return most
     return math.ceil(paths / (2 * math.ceil(paths / (2 * most))))
 
@@ -51,7 +56,7 @@ class Noise:
         self, problem: Problem, seed: int, chunk: int = 0, dtype: torch.dtype = torch.float32
     ) -> None:
         self.device, self.dtype = problem.device, dtype
-        self.width = problem.drives + problem.extra_normals
+        self.width = normals_a_step(problem)
         self.generator = seeds.generator(seed, self.device, chunk)
 
     def steps_at_once(self, taken: int, paths: int) -> int:

@@ -83,22 +83,19 @@ class Sampler:
         size, kind = (even_size(problem, paths, size), QuickNoise) if self.quick else (size, Noise)
 
         def run(chunk: Chunk) -> Weights:
+            def on_stretch(stretch: Stretch) -> None:
+                chunk.check()
+                if chunk.number == 0:
+                    trail.add(stretch.end, stretch.state)
+
             noise = kind(problem, seed, chunk.number, self.dtype)
-            return Weights.of(self.run(chunk, noise, trail if chunk.number == 0 else None))
+            state = simulate(self.control, chunk.paths, noise, self.kernel, on_stretch)
+            return Weights.of(checked_outcome(problem, state))
 
         with explaining_blow_ups(problem, trail):
             weights = summed("sampling", paths, size, run, self.useful_threads(size), Weights())
         self.trail = ranks.agree(trail.points())
         return weights
-
-    def run(self, chunk: Chunk, noise: Noise, trail: Trail | None = None) -> Outcome:
-        def on_stretch(stretch: Stretch) -> None:
-            chunk.check()
-            if trail is not None:
-                trail.add(stretch.end, stretch.state)
-
-        state = simulate(self.control, chunk.paths, noise, self.kernel, on_stretch)
-        return checked_outcome(self.control.problem, state)
 
     def useful_threads(self, size: int) -> int:
         light = not self.kernel.is_fast and work(self.control, size) < _LEAST_THREADED_WORK
