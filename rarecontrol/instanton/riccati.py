@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rarecontrol.instanton.objective import SMALL_MATRIX, Derivatives
 from rarecontrol.native.scan import Scan, Tensors
+from rarecontrol.support import deadline
 from rarecontrol.support.threads import side_by_side
 
 
@@ -28,47 +29,61 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
     the gradient and the Hessian.
     """
     n, paths, d, width = local.transition.shape
-    m = width - d
-    transition = local.transition.new_zeros(n, paths, d + 1, width + 1)
-    model = transition.new_zeros(n, paths, width + 1, width + 1)
-    # Where δx and δv are, in (δx, δv) and in (δx, 1, δv).
-    blocks = (slice(d), slice(d)), (slice(d, None), slice(d + 1, None))
-    transition[..., d, d] = 1
-    for old, new in blocks:
-        transition[..., :d, new] = local.transition[..., old]
-        model[..., new, d] = model[..., d, new] = local.slope[..., old]
-        for old_row, new_row in blocks:
-            model[..., new_row, new] = local.curvature[..., old_row, old]
+    m, rungs = width - d, len(damping)
+    last = torch.nn.functional.pad(local.final_curvature, (0, 1, 0, 1))
+    last[..., :d, d] = last[..., d, :d] = local.momentum[-1]
+    hessian = last.new_empty(n + 1, rungs, paths, d, d)
+    hessian[n] = last[..., :d, :d]
+    policy, stiffness = (last.new_empty(n, rungs, paths, m, size) for size in (d + 1, m))
+    failed = last.new_empty(n, rungs, paths)
+    outputs = hessian[:n], policy, stiffness, failed
 
-    value = torch.nn.functional.pad(local.final_curvature, (0, 1, 0, 1))
-    value[..., :d, d] = value[..., d, :d] = local.momentum[-1]
-    rungs = len(damping)
-    penalty = (dt * damping).flatten().expand(n, -1)
-    inputs = [part.flip(0) for part in (transition, model)]
+    def step_by_step(rung: int) -> None:
+        """Large matrices would spend their time on copies of whole paths."""
+        carried: Tensors = (last,)
+        for k in reversed(range(n)):
+            deadline.check()
+            carried, made = _step_back(carried, (dt * damping[rung], *_homogeneous(local, k)))
+            for whole, part in zip(outputs, made, strict=True):
+                whole[k, rung] = part
+
     if width <= SMALL_MATRIX:
-        inputs = [part.repeat(1, rungs, 1, 1) for part in inputs]
-        outputs = _scan(d, m)(0, (value.repeat(rungs, 1, 1),), (penalty, *inputs))[1]
-        outputs = tuple(part.unflatten(1, damping.shape) for part in outputs)
+        penalty = (dt * damping).flatten().expand(n, -1)
+        inputs = [part.flip(0).repeat(1, rungs, 1, 1) for part in _homogeneous(local, slice(n))]
+        made = _scan(d, m)(0, (last.repeat(rungs, 1, 1),), (penalty, *inputs))[1]
+        for whole, part in zip(outputs, made, strict=True):
+            whole.copy_(part.flip(0).unflatten(1, damping.shape))
     else:
-
-        def rung(own: Tensor) -> Tensors:
-            return Scan(_step_back).in_torch(0, (value,), (own, *inputs))[1]
-
-        each = side_by_side(rung, penalty.chunk(rungs, 1), value.device)
-        outputs = tuple(torch.stack(parts, 1) for parts in zip(*each, strict=True))
-    hessian, policy, stiffness, failed = (part.flip(0) for part in outputs)
-    broken = failed.bool() | ~policy.isfinite().all(-1).all(-1)
+        side_by_side(step_by_step, range(rungs), last.device)
+    broken = failed.bool() | ~policy.sum((-1, -2)).isfinite()
     number = torch.arange(1, n + 1, device=broken.device)[:, None, None]
     return Sweep(
         change=policy[..., d],
         gains=policy[..., :d],
-        stiffness=stiffness / dt,
-        hessian=torch.cat([hessian, value[..., :d, :d].expand(1, rungs, -1, -1, -1)]),
+        stiffness=stiffness.div_(dt),
+        hessian=hessian,
         broken_at=(broken * number).amax(0) - 1,
     )
 
 
-def _step_back(k: Tensor, carried: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+def _homogeneous(local: Derivatives, steps: int | slice) -> tuple[Tensor, Tensor]:
+    """The transition and the reward's model at these steps, in (δx, 1, δv)."""
+    moves, slope, curvature = local.transition[steps], local.slope[steps], local.curvature[steps]
+    *batch, d, width = moves.shape
+    transition = moves.new_zeros(*batch, d + 1, width + 1)
+    model = moves.new_zeros(*batch, width + 1, width + 1)
+    # Where δx and δv are, in (δx, δv) and in (δx, 1, δv).
+    blocks = (slice(d), slice(d)), (slice(d, None), slice(d + 1, None))
+    transition[..., d, d] = 1
+    for old, new in blocks:
+        transition[..., :d, new] = moves[..., old]
+        model[..., new, d] = model[..., d, new] = slope[..., old]
+        for old_row, new_row in blocks:
+            model[..., new_row, new] = curvature[..., old_row, old]
+    return transition, model
+
+
+def _step_back(carried: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
     (value,), (penalty, transition, model) = carried, given
     a = value.shape[-1]
     joint = transition.mT @ value @ transition + model
@@ -87,4 +102,4 @@ def _step_back(k: Tensor, carried: Tensors, given: Tensors) -> tuple[Tensors, Te
 
 @functools.cache
 def _scan(dimension: int, drives: int) -> Scan:
-    return Scan(_step_back)
+    return Scan(lambda k, carried, given: _step_back(carried, given))

@@ -1,5 +1,6 @@
 """Linear maps on batches of vectors, each stored in the structure that it has."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,7 +11,10 @@ from torch import Tensor
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     product = a * b
-    return product[..., 0] if product.shape[-1] == 1 else product.sum(-1)
+    if not 0 < product.shape[-1] <= 3:
+        return product.sum(-1)
+    # Torch sums along so short an axis up to twenty times as slowly as it adds.
+    return functools.reduce(torch.add, product.unbind(-1))
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
