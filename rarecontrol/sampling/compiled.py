@@ -5,6 +5,7 @@ The traced code is then the whole identity of a kernel: a changed drift can neve
 one, and a new ε, instanton or set of weights needs no new compilation.
 """
 
+import functools
 import itertools
 import logging
 import warnings
@@ -25,7 +26,7 @@ Compiled = Callable[[int, State, Tensor], State]
 
 # Longer steps gain nothing from unrolling, and take minutes to compile.
 _UNROLL_BELOW = 90
-_TRACED_PATHS = 1013
+_TRACED_PATHS, _KEPT_INDICES = 1013, 1024
 
 # Threads take whole chunks. They run side by side only because the C++ wrapper, unlike the
 # Python one, lets go of Python's lock. On a GPU it would need the CUDA toolkit.
@@ -86,12 +87,15 @@ def _build(control: Control, dtype: torch.dtype, blocks: bool) -> Compiled:
     key = (graph.code, *((part.shape, part.stride(), part.dtype, part.device) for part in example))
     if key not in _kernels:
         _kernels[key] = _compile(graph, stride, len(state), example, paths)
-    compiled = _kernels[key]
+    compiled, index = _kernels[key], functools.lru_cache(_KEPT_INDICES)(problem.index)
 
     def kernel(first: int, state: State, normals: Tensor) -> State:
-        for j in range(0, len(normals), stride):
-            block = normals[j : j + stride].contiguous()
-            state = tuple(compiled(problem.index(first + j), block, *state, *constants))
+        # Each of torch's calls hands Python's lock to the other threads, and then waits for it.
+        blocks = (normals,) if normals.shape[0] == stride else normals.split(stride)
+        for j, block in enumerate(blocks):
+            state = tuple(
+                compiled(index(first + j * stride), block.contiguous(), *state, *constants)
+            )
         return state
 
     # Another number of paths, since a function that calls len(x) fixes it in the kernel.

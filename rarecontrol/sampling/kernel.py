@@ -84,7 +84,7 @@ class Kernel:
 
     def __call__(self, first: int, state: State, normals: Tensor) -> tuple[State, Tensors]:
         """From step `first`, one for each row of normals. Also the readings (steps, paths, ...)."""
-        fits = normals.shape[1] > 1 and not (self.blocks and len(normals) % BLOCK)
+        fits = normals.shape[1] > 1 and not (self.blocks and normals.shape[0] % BLOCK)
         if self.compiled is not None and fits:
             return self.compiled(first, state, normals), ()
         return self.scan(first, state, (normals,))
