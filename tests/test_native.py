@@ -235,3 +235,16 @@ def test_a_budget_ends_work_that_is_under_way(monkeypatch):
     result = rc.solve(rc.named_problem("duffing", dt=0.02), seconds=600)
     assert not result.reliable and "budget ended work" in result.explanation
     assert next(readings) < 1.05 * 600
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 7)] * 2), min_size=4, max_size=4), st.integers(1, 70))
+def test_carried_values_are_replaced_only_after_their_last_use(sources, rows):
+    def body(k, carried, given):
+        pool = [*carried, *(old * given[0][:, j % 3] + j for j, old in enumerate(carried))]
+        after = [pool[a] if a == b else pool[a] - 0.5 * pool[b] for a, b in sources]
+        return after, (carried[0] + after[1],)
+
+    scan, start = Scan(body), tuple(normals(4, rows))
+    inputs = (normals(3, rows, 5).float()[..., :3],)
+    torch.testing.assert_close(scan(0, start, inputs), scan.in_torch(0, start, inputs))
+    assert scan.refusal is None

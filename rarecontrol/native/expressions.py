@@ -44,6 +44,8 @@ class Node:
             return self
         if self.name == "WIDEN":
             return self.operands[0]
+        if self.name == "LOAD32":
+            return self.graph.node("LOAD_WIDEN", (), self.detail, False, self.level)
         return self.graph.node("NARROW" if single else "WIDEN", (self,), None, single)
 
     def where(self, chosen: Operand, otherwise: Operand) -> "Node":

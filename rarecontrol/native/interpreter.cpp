@@ -44,12 +44,17 @@ template <class V, class T> static void matvec(const Frame &f, const int *list, 
 }
 
 // Rows beyond the last repeat it, so that they hold nothing that a real row could not.
-template <class T> static void load(const Frame &f, T *out, int stream, int number) {
+template <class From, class To> static void load(const Frame &f, To *out, int stream, int number) {
+    typedef From Given __attribute__((vector_size(WIDE * sizeof(From)), aligned(1)));
+    typedef To Wanted __attribute__((vector_size(WIDE * sizeof(To))));
     const char *from = f.item(stream, number);
     const Long stride = f.streams[stream].row, rows = f.rows, lanes = f.groups * GROUP;
-    if (stride == sizeof(T)) __builtin_memcpy(out, from, rows * sizeof(T));
-    else for (Long i = 0; i < rows; i++) out[i] = *(const T *)(from + i * stride);
-    for (Long i = rows; i < lanes; i++) out[i] = out[rows - 1];
+    Long i = 0;
+    if (stride == sizeof(From))
+        for (; i + WIDE <= rows; i += WIDE)
+            *(Wanted *)(out + i) = __builtin_convertvector(*(const Given *)(from + i * stride), Wanted);
+    UNROLLED for (; i < rows; i++) out[i] = *(const From *)(from + i * stride);
+    for (; i < lanes; i++) out[i] = out[rows - 1];
 }
 
 static double (*const LIBRARY[])(double, double) = {LIBRARY_FUNCTIONS};
@@ -151,8 +156,9 @@ static void execute(Frame &frame, const Instruction *op) {
         case NUMBER32: SPREAD(Floats, float, f.numbers[op->a]);
         case SHARED: SPREAD(Doubles, double, f.shared[op->a]);
         case SHARED32: SPREAD(Floats, float, f.shared[op->a]);
-        case LOAD: load(f, (double *)out, op->b, op->c); break;
-        case LOAD32: load(f, (float *)out, op->b, op->c); break;
+        case LOAD: load<double>(f, (double *)out, op->b, op->c); break;
+        case LOAD32: load<float>(f, (float *)out, op->b, op->c); break;
+        case LOAD_WIDEN: load<float>(f, (double *)out, op->b, op->c); break;
         case STORE: {
             char *to = f.item(op->b, op->c);
             const Long stride = f.streams[op->b].row;

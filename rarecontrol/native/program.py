@@ -103,10 +103,12 @@ class _Section:
         self.entries: dict[Node, list[int]] = {}
         self.free: list[int] = []
         self.uses: Counter[Node] = Counter()
+        self.replaces: dict[Node, Node] = {}
 
     def emit(self, stored: list[tuple[Node, Place]], changed: list[tuple[Node, int]]) -> None:
         roots = [node for node, _ in (*stored, *changed)]
-        seen = set(self.homes)
+        seen, owners = set(self.homes), {home: node for node, home in self.homes.items()}
+        self.replaces = {node: owners[home] for node, home in changed}
         orders = [self._order(root, seen) for root in roots]
         self.uses.update(roots)
         self.uses.update(operand for order in orders for node in order for operand in node.operands)
@@ -125,7 +127,8 @@ class _Section:
             for node, _ in changed
         ]
         for (_, home), source in zip(changed, sources, strict=True):
-            self.code.append(_code("COPY", home, source))
+            if source != home:
+                self.code.append(_code("COPY", home, source))
 
     def _order(self, root: Node, seen: set[Node]) -> list[Node]:
         """Depth first, so that few values are alive at once."""
@@ -159,7 +162,7 @@ class _Section:
         if name.startswith("MATVEC"):
             fields = self._matvec(node, fields)
         else:
-            out = self.registers[node] = self._fresh()
+            out = self.registers[node] = self._destination(node)
         if name in _APART:
             self._release(node.operands)
         if name.startswith("LOAD"):
@@ -174,6 +177,11 @@ class _Section:
             fields.append(node.detail)
         self.code.append(_code(name, out, *fields))
         self.free += spare
+
+    def _destination(self, node: Node) -> int:
+        """A carried value goes straight home, if nothing needs the old one any more."""
+        old = self.replaces.get(node)
+        return self._fresh() if old is None or self.uses[old] else self.homes[old]
 
     def _matvec(self, node: Node, inputs: list[int]) -> list[int]:
         (matrix, size), lists = node.detail, self.builder.lists

@@ -25,9 +25,12 @@ class Program:
         self.fixed += [field for table in tables for field in (table.data_ptr(), 0, 0, 0)]
         self.address, self.interpreter = self.plan.ctypes.data, interpreter()
 
-    def run(self, first: int, steps: int, rows: int, streams: Sequence[Tensor]) -> bool:
-        """On streams (steps, rows, items). False if an index was out of range."""
-        fields = self.fixed.copy()
+    def run(self, first: int, carried: Sequence[Tensor], streams: Sequence[Tensor]) -> bool:
+        """On streams (steps, rows, items), and contiguous doubles (rows, ...) that it carries in
+        place. False if an index was out of range."""
+        fields, (steps, rows, _) = self.fixed.copy(), streams[0].shape
+        for part in carried:
+            fields += [part.data_ptr(), 0, part.nbytes // rows, part.element_size()]
         for stream in streams:
             size = stream.element_size()
             fields += [stream.data_ptr(), *(size * stride for stride in stream.stride())]

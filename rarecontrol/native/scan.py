@@ -132,7 +132,9 @@ class _Traced:
         ]
         self.program = build_program(graph, list(zip(olds, news, strict=True)), stored)
         self.outputs = [(part.shape[1:], part.dtype) for part in made]
-        self.singles = [part.dtype == torch.float32 for part in inputs]
+        self.precisions = [
+            part.dtype if part.dtype == torch.float32 else torch.float64 for part in inputs
+        ]
 
     def __call__(
         self, first: int, carried: Tensors, inputs: Tensors
@@ -145,18 +147,21 @@ class _Traced:
             inputs[0].new_empty((steps, rows, *shape), dtype=torch.float64)
             for shape, _ in self.outputs
         ]
-        given = [
-            part.float() if single else part.double()
-            for part, single in zip(inputs, self.singles, strict=True)
+        given = map(_as, inputs, self.precisions)
+        streams = [
+            part if part.dim() == 3 else part.reshape(steps, rows, -1) for part in (*given, *made)
         ]
-        streams = [part.view(1, rows, -1).expand(steps, -1, -1) for part in after]
-        streams += [part.reshape(steps, rows, -1) for part in (*given, *made)]
-        if not self.program.run(first, steps, rows, streams):
+        if not self.program.run(first, after, streams):
             return None
         return (
-            tuple(new.to(old.dtype) for new, old in zip(after, carried, strict=True)),
-            tuple(part.to(dtype) for part, (_, dtype) in zip(made, self.outputs, strict=True)),
+            tuple(_as(new, old.dtype) for new, old in zip(after, carried, strict=True)),
+            tuple(_as(part, dtype) for part, (_, dtype) in zip(made, self.outputs, strict=True)),
         )
+
+
+def _as(part: Tensor, dtype: torch.dtype) -> Tensor:
+    """Even a conversion that does nothing hands Python's lock to other threads."""
+    return part if part.dtype == dtype else part.to(dtype)
 
 
 def row_by_row(

@@ -42,12 +42,15 @@ class TailProbability(Problem):
         return self.level.height(position, position.new_tensor(self.horizon))[..., None]
 
     def log_payoff(self, state: State) -> Tensor:
-        height = self.constraint(state[0])
-        # Adding 0·h lets a NaN level spoil the weight, where a comparison would call it a miss.
-        return torch.where(height >= 0, 0.0, -math.inf) + 0 * height.clamp(-1, 1)
+        return log_indicator(self.constraint(state[0]))
 
     def final_value(self, x: Tensor) -> Tensor:
         return smoothed_indicator(self, self.level, x)
+
+
+def log_indicator(height: Tensor) -> Tensor:
+    """log 1{h ≥ 0}. A NaN level spoils the weight, where a comparison would call it a miss."""
+    return torch.where(height >= 0, 0.0, -math.inf) + 0 * height.clamp(-1, 1)
 
 
 def smoothed_indicator(problem: Problem, level: Level, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from rarecontrol.problems.exits import Committor, ExitProbability
 from rarecontrol.problems.level import Level
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.stopped import StoppedProblem, StoppedState
-from rarecontrol.problems.tail import TailProbability
+from rarecontrol.problems.tail import TailProbability, log_indicator
 from rarecontrol.support import checks
 from rarecontrol.support.modules import shallow_copy
 
@@ -174,7 +174,7 @@ class _TailByHorizon(_ByHorizon):
         k = step.k + 1
         level = cast(Level, self.whole.level)
         height = level.height(self.position(k, x), self.stepper.time(k, x))
-        paid = log_weight + torch.where(height >= 0, 0.0, -math.inf) + 0 * height.clamp(-1, 1)
+        paid = log_weight + log_indicator(height)
         return x, log_weight, torch.where(k == self.ends, paid[:, None], state[2])
 
     def tallies(self, state: State) -> list[Tensor]:

@@ -19,8 +19,9 @@ from rarecontrol.support.threads import one_thread_an_operation
 Reader = Callable[[Transition], Sequence[Tensor]]
 
 # The `work` that repays Inductor's tens of seconds, in place of torch and of the interpreter. It
-# beats the interpreter only on steps as light as g2's in one dimension.
-_WORTH_COMPILING, _WORTH_IF_INTERPRETED = 5e8, 3e10
+# beats the interpreter only under controls as light as g2: in one dimension, and in so many that
+# matrix products take most of the time.
+_WORTH_COMPILING, _WORTH_IF_INTERPRETED, _MANY_DIMENSIONS = 5e8, 3e10, 100
 _TRIAL_PATHS = 8
 
 
@@ -33,7 +34,8 @@ def work(control: Control, path_steps: float) -> float:
 def _worth_compiling(control: Control, interpreted: bool) -> float:
     if not interpreted:
         return _WORTH_COMPILING
-    return _WORTH_IF_INTERPRETED if work(control, 1) <= 1 else math.inf
+    wide = control.cost <= 1 and control.problem.sde.dimension >= _MANY_DIMENSIONS
+    return _WORTH_IF_INTERPRETED if wide or work(control, 1) <= 1 else math.inf
 
 
 class Kernel:
