@@ -404,6 +404,7 @@ def test_two_ranks_in_a_sweep_give_the_estimate_of_one_process(command, tmp_path
     process = spawn(tmp_path, "-m", *arguments, "processes=2", "seed=3", "out=shared")
     text = process.communicate()[0]
     assert process.returncode == 0 and text.count("writing to") == 1, text
+    assert "leaked" not in text
     g2, neural = results("shared/0")["rows"]
     problem = rc.named_problem("ou_quartic", T=0.5, dt=0.05)
     trained = rc.load("shared/0/controls/neural.pt", problem)

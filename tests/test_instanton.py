@@ -6,6 +6,9 @@ from conftest import REFERENCES, named
 from scipy.stats import norm
 
 import rarecontrol as rc
+from rarecontrol.instanton import riccati
+from rarecontrol.instanton.objective import Objective
+from rarecontrol.instanton.rolling import roll_out
 
 
 def brownian(x0=0.0, eps=0.1):
@@ -84,3 +87,17 @@ def test_an_event_that_is_not_rare_has_no_instanton_but_can_be_sampled():
         rc.g1(problem)
     result = rc.estimate(problem, None, 10_000)
     assert result.reliable and result.value == pytest.approx(norm.cdf(1), abs=0.015)
+
+
+def test_wide_and_narrow_sweeps_agree(monkeypatch):
+    problem = named("swirl", dt=0.05)
+    drive = 0.3 * torch.randn(problem.steps, 3, 2, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        states, drive = roll_out(problem, drive.double())
+        gains = drive.new_zeros(*drive.shape, 2)
+        local = Objective(problem, problem.final_value).derivatives(states, drive, gains)
+        damping = 50 + torch.arange(6.0).double().view(2, 3)
+        narrow = riccati.sweep(local, problem.dt, damping)
+        monkeypatch.setattr(riccati, "SMALL_MATRIX", 0)
+        assert (narrow.broken_at < 0).all()
+        torch.testing.assert_close(riccati.sweep(local, problem.dt, damping), narrow)

@@ -145,10 +145,12 @@ def test_a_trained_control_crosses_the_well_with_short_paths():
 
 def test_coupled_runs_see_the_time_step_error_of_a_stopped_problem():
     problem = named("ou_exit_time", dt=0.08)
-    gap = rc.estimate(problem, None, 30_000, time_step_error=True).time_step
+    runs = [rc.estimate(problem, None, 30_000, seed, time_step_error=True) for seed in range(8)]
     halved = rc.exact(problem).log_value - rc.exact(problem.with_dt(0.04)).log_value
-    assert gap.error == pytest.approx(2 * halved, abs=4 * gap.stderr)
-    assert gap.stderr < 0.3 * abs(gap.error)
+    for gap in (run.time_step for run in runs):
+        assert gap.error == pytest.approx(2 * halved, abs=4 * gap.stderr)
+    # Chains that disagree by chance widen a single run's bar severalfold.
+    assert sum(run.time_step.stderr for run in runs) / len(runs) < 0.15 * abs(2 * halved)
 
 
 def test_instanton_controls_say_that_they_need_a_horizon():

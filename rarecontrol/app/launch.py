@@ -3,6 +3,7 @@
 import os
 import sys
 import tempfile
+import threading
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import torch.multiprocessing
+from tqdm.auto import tqdm
 
 from rarecontrol.app.comparison import Comparison
 from rarecontrol.app.folder import RunFolder, record_failure
@@ -81,6 +83,8 @@ def _spawn(config: dict[str, Any], processes: int) -> None:
 def _child(rank: int, config: dict[str, Any], processes: int, scratch: Path) -> None:
     if sys.platform == "linux":
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    # The default lock is a semaphore, which the abrupt exit below would leak.
+    tqdm.set_lock(threading.RLock())
     meeting = {"init_method": (scratch / "meeting").as_uri(), "rank": rank, "world_size": processes}
     try:
         _run_as_rank(config, rank, meeting)
