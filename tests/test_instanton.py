@@ -99,5 +99,6 @@ def test_wide_and_narrow_sweeps_agree(monkeypatch):
         damping = 50 + torch.arange(6.0).double().view(2, 3)
         narrow = riccati.sweep(local, problem.dt, damping)
         monkeypatch.setattr(riccati, "SMALL_MATRIX", 0)
+        monkeypatch.setattr(riccati, "_ENTRIES_AT_ONCE", 7 * local.curvature[0].numel())
         assert (narrow.broken_at < 0).all()
         torch.testing.assert_close(riccati.sweep(local, problem.dt, damping), narrow)

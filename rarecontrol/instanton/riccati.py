@@ -11,6 +11,8 @@ from rarecontrol.native.scan import Scan, Tensors
 from rarecontrol.support import deadline
 from rarecontrol.support.threads import side_by_side
 
+_ENTRIES_AT_ONCE = 2**19
+
 
 class Sweep(NamedTuple):
     """Arrays are (steps, dampings, paths, ...)."""
@@ -38,14 +40,18 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
     failed = last.new_empty(n, rungs, paths)
     outputs = hessian[:n], policy, stiffness, failed
 
-    def step_by_step(rung: int) -> None:
-        """Large matrices would spend their time on copies of whole paths."""
-        carried: Tensors = (last,)
-        for k in reversed(range(n)):
+    def in_torch(rung: int) -> None:
+        """A few steps at a time: copies of whole paths' matrices would cost more than the sweep."""
+        value, penalty = last, dt * damping[rung]
+        stride = max(1, _ENTRIES_AT_ONCE // (paths * width**2))
+        for end in range(n, 0, -stride):
             deadline.check()
-            carried, made = _step_back(carried, (dt * damping[rung], *_homogeneous(local, k)))
-            for whole, part in zip(outputs, made, strict=True):
-                whole[k, rung] = part
+            steps, made = slice(max(end - stride, 0), end), list[Tensors]()
+            for matrices in reversed(list(zip(*_homogeneous(local, steps), strict=True))):
+                (value,), latest = _step_back((value,), (penalty, *matrices))
+                made.insert(0, latest)
+            for whole, *parts in zip(outputs, *made, strict=True):
+                whole[steps, rung] = torch.stack(parts)
 
     if width <= SMALL_MATRIX:
         penalty = (dt * damping).flatten().expand(n, -1)
@@ -54,7 +60,7 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
         for whole, part in zip(outputs, made, strict=True):
             whole.copy_(part.flip(0).unflatten(1, damping.shape))
     else:
-        side_by_side(step_by_step, range(rungs), last.device)
+        side_by_side(in_torch, range(rungs), last.device)
     broken = failed.bool() | ~policy.sum((-1, -2)).isfinite()
     number = torch.arange(1, n + 1, device=broken.device)[:, None, None]
     return Sweep(
@@ -66,7 +72,7 @@ def sweep(local: Derivatives, dt: float, damping: Tensor) -> Sweep:
     )
 
 
-def _homogeneous(local: Derivatives, steps: int | slice) -> tuple[Tensor, Tensor]:
+def _homogeneous(local: Derivatives, steps: slice) -> tuple[Tensor, Tensor]:
     """The transition and the reward's model at these steps, in (δx, 1, δv)."""
     moves, slope, curvature = local.transition[steps], local.slope[steps], local.curvature[steps]
     *batch, d, width = moves.shape

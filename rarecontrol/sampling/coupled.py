@@ -85,10 +85,11 @@ def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[O
         start = chain.begin(chunk.paths, Noise(chain.problem, seed, chunk.number).generator)
         runs.append(Run(chain.problem, start.state, sampler.kernel))
     widest = max((run.problem for run in runs), key=normals_a_step)
-    noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), None
+    noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), list[int]()
     while going := [run for run in runs if run.steps_left]:
         chunk.check()
-        if counts != (counts := [run.rows for run in going]):
+        counts, before = [run.rows for run in going], counts
+        if counts != before:
             numbers, places = torch.cat([run.running for run in going]).unique(return_inverse=True)
         steps = noise.steps_at_once(going[0].taken, len(numbers))
         normals = noise.draw(min(steps, max(run.steps_left for run in going)), numbers)
