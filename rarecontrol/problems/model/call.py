@@ -48,7 +48,7 @@ class Call:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         """Values (rows, *shape) for states (rows, d), at one time () or each at its own (rows,)."""
-        if torch.is_grad_enabled() and not (x.requires_grad or t.requires_grad):
+        if torch.is_grad_enabled() and not (_is_tracked(x) or _is_tracked(t)):
             with torch.no_grad():  # or the weights of a user's network would begin a graph
                 return self(t, x)
         values = self._at_own_times(t, x) if t.dim() else self._at(t, x)
@@ -159,6 +159,11 @@ class Call:
         times, counts = t[order].unique_consecutive(return_counts=True)
         groups = zip(times, x[order].split(counts.tolist()), strict=True)
         return torch.cat([self._at(time, rows) for time, rows in groups])[order.argsort()]
+
+
+def _is_tracked(tensor: Tensor) -> bool:
+    """torch.vmap hides that, as when one problem's function is called by another's."""
+    return tensor.requires_grad or torch.func.debug_unwrap(tensor).requires_grad
 
 
 def _new_turn() -> None:
