@@ -188,7 +188,12 @@ class Replay:
             return True
         if not self._differs(sample, expected).any():
             return False
-        near = (tuple(nudged(p, share).flatten(0, 1) for p in parts) for parts in sample[1:])
+        # A start is often a whole number, and a network's rounding must show there too.
+        state = sample.carried[0] if sample.carried else None
+        near = (
+            tuple(nudged(p, share, p is not state).flatten(0, 1) for p in parts)
+            for parts in sample[1:]
+        )
         try:
             around = self._in_torch(k, _Sample(k, *near))
         except Exception:

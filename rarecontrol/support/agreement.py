@@ -38,14 +38,17 @@ def sizes(values: Tensor) -> Tensor:
     return size + size.median(0).values
 
 
-def nudged(x: Tensor, share: float) -> Tensor:
-    """Copies (NUDGES, ...) of x, each entry off by about this share. Whole numbers stay."""
+def nudged(x: Tensor, share: float, counts: bool = True) -> Tensor:
+    """Copies (NUDGES, ...) of x, each entry off by about this share.
+
+    If it may hold `counts`, whole numbers stay.
+    """
     copies = x.expand(NUDGES, *x.shape)
     if not x.is_floating_point():
         return copies
     random = seeds.generator(0, torch.device("cpu"))
     noise = torch.randn(NUDGES // 2, *x.shape, generator=random, dtype=torch.float64).to(x)
-    return copies.where(x == x.round(), x * (1 + share * torch.cat([noise, -noise])))
+    return copies.where((x == x.round()) & counts, x * (1 + share * torch.cat([noise, -noise])))
 
 
 def is_rounding(gap: Tensor, expected: Tensor, at_nudged: Sequence[Tensor] | Tensor) -> Tensor:
