@@ -154,14 +154,12 @@ def predict(bound: Control, starts: int, iterations: int) -> Adversary:
         for group in (rivals, optima)
     ]
     step = problem.step(problem.indices(), worst_path.states[:-1, None])
-    proposal = bound.proposal(step)
-    normal = worst_path.drive[:, None] - (0 if proposal.shift is None else proposal.shift)
-    normal = normal if proposal.scale is None else proposal.scale.solve(normal)
+    normal = bound.proposal(step).normal_of(step, worst_path.drive[:, None])
     return Adversary(
         log_rho=float((masses[0].logsumexp(0) - 2 * masses[1].logsumexp(0)).clamp(min=0)),
         v0=-worst_path.value,
         v1=worst_path.value / eps - worst_path.rough_log_mass(eps),
         path=problem.positions(worst_path.states),
         instanton=likeliest,
-        log_probability=-0.5 * problem.dt / eps * float(dot(normal, normal).sum()),
+        log_probability=-0.5 * float(dot(normal, normal).sum()),
     )

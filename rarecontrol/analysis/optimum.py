@@ -71,7 +71,7 @@ def _optimal(problem: Problem, seconds: float) -> tuple[Control, float]:
         found = factors(problem)
         if found is None:
             raise
-    kinds, each = found.problems, seconds / len(found.problems)
-    parts = [(optimal(own, seconds=each), exact(own, seconds=each).log_value) for own in kinds]
-    log_value = sum(len(axes) * own for axes, (_, own) in zip(found.axes, parts, strict=True))
-    return Product(problem, [control for control, _ in parts], found.axes), found.rest + log_value
+    kinds, each = found.problems, seconds / max(1, len(found.problems))
+    parts = [optimal(own, seconds=each) for own in kinds]
+    values = [exact(own, seconds=each).log_value for own in kinds]
+    return Product(found, parts), found.log_value(values)

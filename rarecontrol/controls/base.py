@@ -23,6 +23,7 @@ from rarecontrol.support.files import PathLike, save_tensors
 from rarecontrol.support.linear import Scale, dot
 from rarecontrol.support.memory import Memory, Remembered, memo
 from rarecontrol.support.modules import moved, shallow_copy
+from rarecontrol.support.skew import Skew
 
 CONTROL_KIND, CONTROL_FORMAT = "saved control", 3
 _OF_THE_GRID = "dt", "scheme", "halvings", "steps"
@@ -32,12 +33,14 @@ class Proposal(NamedTuple):
     """The law of one step's drive: v = shift + √(ε/dt) · scale · ξ, for standard normal ξ.
 
     None is no shift, or the identity. A control variate sets `integrand` = σᵀ∇φ instead.
+    A `skew` comes only with a scale, and acts on ξ first.
     """
 
     shift: Tensor | None = None
     scale: Scale | None = None
     integrand: Tensor | None = None
     value: Tensor | None = None  # g, where it came at no extra cost
+    skew: Skew | None = None
 
     def draw(self, step: Step, normal: Tensor) -> tuple[Tensor, Tensor | None]:
         """The drive, and the exact log of its untilted density over its tilted one."""
@@ -47,21 +50,31 @@ class Proposal(NamedTuple):
                 return size * normal, None
             offset = self.shift / size
             return self.shift + size * normal, -dot(offset, normal + 0.5 * offset)
-        drive = size * self.scale.apply(normal)
+        skewed, log_det = (normal, None) if self.skew is None else self.skew.apply(normal)
+        drive = size * self.scale.apply(skewed)
         if self.shift is not None:
             drive = drive + self.shift
-        return drive, self._log_ratio(drive / size, normal)
+        return drive, self._log_ratio(drive / size, normal, log_det)
 
     def log_ratio(self, step: Step, drive: Tensor) -> Tensor:
         """The same log ratio, for a drive that anybody drew."""
         size = (step.eps / step.dt).sqrt()
+        return self._log_ratio(drive / size, *self._undone(drive, size))
+
+    def normal_of(self, step: Step, drive: Tensor) -> Tensor:
+        """The ξ from which it would draw this drive."""
+        return self._undone(drive, (step.eps / step.dt).sqrt())[0]
+
+    def _undone(self, drive: Tensor, size: Tensor) -> tuple[Tensor, Tensor | None]:
+        """ξ, and the skew's log-determinant there."""
         normal = (drive if self.shift is None else drive - self.shift) / size
         if self.scale is not None:
             normal = self.scale.solve(normal)
-        return self._log_ratio(drive / size, normal)
+        return (normal, None) if self.skew is None else self.skew.solve(normal)
 
-    def _log_ratio(self, untilted: Tensor, normal: Tensor) -> Tensor:
+    def _log_ratio(self, untilted: Tensor, normal: Tensor, log_det: Tensor | None) -> Tensor:
         gap = 0.5 * dot(normal - untilted, normal + untilted)
+        gap = gap if log_det is None else gap + log_det
         return gap if self.scale is None else gap + self.scale.log_det()
 
 
@@ -204,6 +217,10 @@ class Jet(NamedTuple):
     value: Tensor
     momentum: Tensor
     scale: Scale | None
+    skew: Skew | None = None
+
+    def proposal(self, step: Step) -> Proposal:
+        return Proposal(step.steer(self.momentum), self.scale, value=self.value, skew=self.skew)
 
 
 class Potential(Control):
@@ -216,8 +233,7 @@ class Potential(Control):
     def jet(self, step: Step) -> Jet: ...
 
     def proposal(self, step: Step) -> Proposal:
-        jet = self.jet(step)
-        return Proposal(step.steer(jet.momentum), jet.scale, value=jet.value)
+        return self.jet(step).proposal(step)
 
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         """g at the chain's states x of step k, from 0 to n. A tensor k must be below n."""

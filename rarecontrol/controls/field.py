@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.curvature import Curvature
 from rarecontrol.controls.networks import DefaultNetwork
+from rarecontrol.controls.ridges import Layout, Ridges
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.functions import takes_time
@@ -15,9 +16,6 @@ from rarecontrol.support import seeds
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import Scale
 from rarecontrol.support.modules import deep_copy
-
-# Beside a curvature the network learns slowly, or its noise would drown the other.
-_NETWORK_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,8 @@ class Design:
     size: float  # of the value, for a network output of 1
     centres: int = 1  # of the input: one, or one for each step
     curved: bool = False  # whether a `Curvature` is added
+    ridges: tuple[Any, ...] | None = None  # the `Layout` of the `Ridges`, if they are added
+    share: float = 1.0  # of the network's output that counts
 
 
 class Field(nn.Module):
@@ -56,7 +56,9 @@ class Field(nn.Module):
         with seeds.seeded(seed):
             sizes = design.features, len(x0), design.twists, design.width, design.depth
             self.network = DefaultNetwork(*sizes, design.local).to(x0.device)
+        self.network.requires_grad_(design.share > 0)
         self.curvature = Curvature(problem) if design.curved else None
+        self.ridges = None if design.ridges is None else Ridges(problem, Layout(*design.ridges))
         self.custom = None if custom is None else CustomNetwork(custom, problem)
 
     def forward(
@@ -69,10 +71,11 @@ class Field(nn.Module):
         own = self.custom
         if own is None or not own.twists:
             value, slope, twists = self.network(features.float(), z)
+        if (share := self.design.share) != 1:
+            value, slope, twists = share * value, share * slope, share * twists
         if self.curvature is not None:
             bend, pull = self.curvature(k, z)
-            value, slope = _NETWORK_SHARE * value + bend, _NETWORK_SHARE * slope + pull
-            twists = _NETWORK_SHARE * twists
+            value, slope = value + bend, slope + pull
         if own is None:
             size = self.strength * self.design.size
             return size * value.to(x), size / self.spread * slope, self.strength * twists

@@ -54,7 +54,7 @@ class Neural(Potential):
         x0, m = problem.sde.x0, problem.drives
         self.base, self.field, self.twisted = base, field, twisted
         self.eps, self.dt, self.on_grid = sorted(eps), dt, self.ties_to_grid(problem)
-        self.curved = field.design.curved
+        self.design = field.design
         self.calibrated, self.span = not self.on_grid, clock_span(problem)
         self.register_buffer("diagonals", diagonal_axes(m).to(x0))
         self.register_buffer("eps_nodes", x0.new_tensor(self.eps))
@@ -93,16 +93,32 @@ class Neural(Potential):
         return twin
 
     def jet(self, step: Step) -> Jet:
-        value, momentum, twists = self.field(self.features(step), step.t, step.y, step.k)
-        value = value + self._offset(step)
-        scale = self._twist(twists, step.dt) if self.twisted else None
-        if self.twisted and self.curved:
-            scale = compose(self.field.shared_twist(step.k), scale)
+        own = self._learned(step)
+        value = own.value + self._offset(step)
         if self.base is None:
             reward = self.problem.reward(step)
-            return Jet(value if reward is None else value + reward, momentum, scale)
+            return own._replace(value=value if reward is None else value + reward)
         base = self.base.jet(step)
-        return Jet(base.value + value, base.momentum + momentum, compose(base.scale, scale))
+        scale = compose(base.scale, own.scale)
+        return Jet(base.value + value, base.momentum + own.momentum, scale, base.skew)
+
+    def _learned(self, step: Step) -> Jet:
+        """The sum of the field's parts."""
+        parts = []
+        if self.design.ridges is not None:
+            assert self.field.ridges is not None
+            parts.append(Jet(*self.field.ridges(step, self.field.strength)))
+        if self.design.share:
+            value, momentum, twists = self.field(self.features(step), step.t, step.y, step.k)
+            scale = self._twist(twists, step.dt) if self.twisted else None
+            if self.twisted and self.design.curved:
+                scale = compose(self.field.shared_twist(step.k), scale)
+            parts.append(Jet(value, momentum, scale))
+        first, last = parts[0], parts[-1]
+        if last is not first:
+            scale = compose(last.scale, first.scale)
+            first = Jet(first.value + last.value, first.momentum + last.momentum, scale, first.skew)
+        return first if self.twisted else first._replace(scale=None, skew=None)
 
     def features(self, step: Step) -> Tensor:
         clock = self.clock[step.k] if self.on_grid else self._clock(step.t)

@@ -1,33 +1,34 @@
-"""A control for independent coordinates, from one-dimensional ones."""
-
-from dataclasses import replace
-
-import torch
+"""A control for independent axes, from one-dimensional ones."""
 
 from rarecontrol.controls.base import Control, Proposal
-from rarecontrol.problems.base import Problem
+from rarecontrol.problems.derived.factors import Factors
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sigma import Sigma
-from rarecontrol.support.linear import DiagonalScale
+from rarecontrol.support.linear import DiagonalScale, RotatedScale
 
 
 class Product(Control):
-    """Each of the `factors` steers the coordinates that its entry of `axes` lists."""
+    """Each of the `parts` steers one group of bent axes. The other axes are steered optimally."""
 
-    def __init__(self, problem: Problem, factors: list[Control], axes: list[list[int]]) -> None:
-        super().__init__(problem)
-        self.factors, self.axes = factors, axes
-        self.order = torch.tensor(sum(axes, []), device=problem.device).argsort()
+    def __init__(self, factors: Factors, parts: list[Control]) -> None:
+        super().__init__(factors.problem)
+        self.factors, self.parts, self.reading = factors, parts, factors.axes.frame.inverse().T
 
     def proposal(self, step: Step) -> Proposal:
-        shifts, logs = [], []
-        for factor, axes in zip(self.factors, self.axes, strict=True):
-            x, position, y = (each[..., axes, None] for each in (step.x, step.position, step.y))
-            sigma = Sigma(factor.problem.sde.constant_sigma, diagonal=True)
+        factors, shifts, logs = self.factors, [], []
+        places = [(x - self.problem.sde.x0) @ self.reading for x in (step.x, step.position, step.y)]
+        for part, group in zip(self.parts, factors.groups, strict=True):
+            x, position, y = (each[..., group, None] + factors.origin for each in places)
+            sigma = Sigma(part.problem.sde.constant_sigma, diagonal=True)
             k, t = step.k[..., None], step.t[..., None]
-            own = factor.proposal(replace(step, k=k, t=t, x=x, position=position, y=y, sigma=sigma))
+            own = part.proposal(Step(k, t, x, position, y, sigma, step.eps, step.dt))
             assert own.shift is not None and own.scale is not None
             shifts.append(own.shift.expand_as(x)[..., 0])
             logs.append(own.scale.log_det().expand_as(x[..., 0]))
-        shift, log_factors = (torch.cat(each, -1)[..., self.order] for each in (shifts, logs))
-        return Proposal(shift, DiagonalScale(log_factors))
+        straight, y = factors.straight, places[2][..., ~factors.axes.bent]
+        shift = factors.joined(shifts, straight.pull[step.k] + straight.gain[step.k] * y)
+        widths = factors.joined(logs, 0.5 * straight.variance[step.k].log().expand_as(y))
+        scale, rotation = DiagonalScale(widths), factors.axes.rotation
+        return Proposal(
+            factors.drive(shift), scale if rotation is None else RotatedScale(rotation, scale)
+        )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Control, Potential, Proposal
-from rarecontrol.problems.base import Problem
+from rarecontrol.controls.base import Control, Potential
+from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import readings_of
@@ -17,6 +17,8 @@ from rarecontrol.sampling.step import Transition
 # A path that enters the set to avoid has the payoff 0, whose log cannot be fitted. It is given
 # this much less than its last value instead, which lowers g until such ends are rare.
 _FAILURE_PENALTY = 2.0
+# The start and the end of a long path last this many times the usual path.
+_ACTIVE = 2
 
 
 class Terms(NamedTuple):
@@ -69,7 +71,7 @@ class Batch:
         """All steps of all paths in one pass. A sharp payoff is smoothed, to have a logarithm."""
         problem, step = self.problem, self.step()
         jet = control.jet(step)
-        increments = Proposal(step.steer(jet.momentum), jet.scale).log_ratio(step, self.drive)
+        increments = jet.proposal(step).log_ratio(step, self.drive)
         reward = problem.reward(step)
         if reward is not None:
             increments = increments + reward / step.eps
@@ -78,7 +80,10 @@ class Batch:
         k = self.length if self.first is None else self.first + self.length
 
         def guess(x: Tensor) -> Tensor:
-            return control.jet(problem.step(k, x)).value
+            value = control.jet(problem.step(k, x)).value
+            # Without a horizon only the payoff fixes the level of g. A target that gave way would
+            # carry errors down a route as readily as the payoff up it.
+            return value if problem.horizon else value.detach()
 
         last = jet.value.detach().gather(0, self.length[None] - 1)[0]
         lost = last - _FAILURE_PENALTY * step.eps
@@ -120,7 +125,11 @@ class Batch:
         rows = rows.to(self.length.device)
         length = self.length[rows]
         place = 1.25 * torch.rand(count, generator=random).to(rows.device) - 0.05
-        first = (place.clamp(0, 1) * (length - steps).clamp(min=0)).long()
+        # A path that is far longer than most rests in between, where there is little to learn.
+        room, active = (length - steps).clamp(min=0), _ACTIVE * self.length.median()
+        rest, span = (room - 3 * active).clamp(min=0), room.minimum(3 * active)
+        first = place.clamp(0, 1) * span
+        first = (first + rest * (first / active - 1).clamp(0, 1)).long()
         k = (self.problem.indices(steps + 1) + first).minimum(length)
         taken = k[:-1].clamp(max=len(self.drive) - 1)
         return replace(
@@ -152,10 +161,16 @@ def whole_step(move: Transition) -> tuple[Tensor, ...]:
     return move.before[0], move.after[0], move.after[1] - move.before[1], move.drive
 
 
-def record(control: Control, paths: int, noise: Noise, kernel: Kernel | None = None) -> Batch:
+def record(
+    control: Control,
+    paths: int,
+    noise: Noise,
+    kernel: Kernel | None = None,
+    start: State | None = None,
+) -> Batch:
     """Run the sampler's loop and keep every step. A `kernel` must read the `whole_step`."""
     problem, kernel = control.problem, kernel or Kernel(control, dtype=noise.dtype, read=whole_step)
-    end, (befores, afters, increments, drives) = readings_of(kernel, paths, noise)
+    end, (befores, afters, increments, drives) = readings_of(kernel, paths, noise, start)
     length, ending = problem.endings(end)
     taken = problem.indices(len(drives)) < length
     states = torch.cat([befores[:1], afters])

@@ -72,10 +72,11 @@ def simulate(
     noise: Noise,
     kernel: Kernel | None = None,
     on_stretch: Callable[[Stretch], None] | None = None,
+    start: State | None = None,
 ) -> State:
     """Run one chunk of new paths to their ends, in memory that does not grow with the steps."""
     kernel = kernel or Kernel(control, dtype=noise.dtype)
-    start = control.begin(paths, noise.generator).state
+    start = start or control.begin(paths, noise.generator).state
     return run_from(control.problem, start, noise, kernel, on_stretch)
 
 
@@ -101,7 +102,9 @@ def watched(control: Control, paths: int, noise: Noise, read: Reader) -> tuple[S
     return readings_of(Kernel(control, dtype=noise.dtype, read=read), paths, noise)
 
 
-def readings_of(kernel: Kernel, paths: int, noise: Noise) -> tuple[State, Tensors]:
+def readings_of(
+    kernel: Kernel, paths: int, noise: Noise, start: State | None = None
+) -> tuple[State, Tensors]:
     """As `watched`, for a kernel that has its reader."""
     stretches: list[Tensors] = []
 
@@ -114,5 +117,5 @@ def readings_of(kernel: Kernel, paths: int, noise: Noise) -> tuple[State, Tensor
             )
         stretches.append(readings)
 
-    end = simulate(kernel.control, paths, noise, kernel, keep)
+    end = simulate(kernel.control, paths, noise, kernel, keep, start)
     return end, tuple(map(torch.cat, zip(*stretches, strict=True)))

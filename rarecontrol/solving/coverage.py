@@ -58,7 +58,8 @@ def check_coverage(
 
 
 def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights, tolerated: float) -> Coverage:
-    count = f"{len(gaps)} route{'s' * (len(gaps) != 1)}"
+    routes = sum(gap.routes for gap in gaps)
+    count = f"{routes:,} route{'s' * (routes != 1)}"
     checked = (f"{count} found by forcings and by plain paths under strong noise",)
     ratio = sum(math.exp(min(gap.log_mass - weights.log_mean, _LARGEST_LOG_RATIO)) for gap in gaps)
     if ratio <= tolerated:

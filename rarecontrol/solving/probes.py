@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
+from rarecontrol.instanton.products import product_routes
 from rarecontrol.instanton.routes import Route, exit_routes, routes
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import exits_are_plain
@@ -18,6 +20,7 @@ from rarecontrol.support.memory import memo
 
 # Probes around each route: as many as this work allows, between these counts.
 _PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 1e6, 64, 1024
+_PRODUCT_PROBES = 2048
 # So many probes may pass the run's largest weight by luck; a missed route sends more.
 LUCKY_PROBES = 3
 # Routes that are this much rarer than the best, in logs, are not probed.
@@ -35,6 +38,7 @@ class Gap:
     end: Tensor
     in_family: bool = False
     is_thin: bool = False  # whether the mass is only a bound, since too few probes hit the set
+    routes: int = 1
 
 
 class _Probed(NamedTuple):
@@ -50,6 +54,12 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
         if scores_in(control) or any(getattr(part, "local", False) for part in control.modules()):
             return [], False  # it has seen the exits that straight forcings would find
         return _missed_exits(control, problem, weights), exits_are_plain(problem)
+    if (product := product_routes(problem)) is not None:
+        ends, log_weights = _probe_product(control)
+        missed = _log_missed(log_weights, torch.full_like(log_weights, weights.log_mean), reach)
+        missed -= math.log1p(-math.exp(missed - weights.log_mean))  # the run saw only the rest
+        gap = Gap(missed, ends[log_weights.argmax()], routes=product.count)
+        return [gap], product.complete
     probes, complete = _probe(control)
     gaps = [
         Gap(
@@ -109,6 +119,20 @@ def _probe(control: Control) -> tuple[list[_Probed], bool]:
         pairs = [(p + ours, p + own) for p, (_, ours, own) in zip(payoffs, scattered, strict=True)]
         probes.append(_Probed(route, pairs, thin))
     return probes, complete
+
+
+@memo
+def _probe_product(control: Control) -> tuple[Tensor, Tensor]:
+    """The ends of paths of the optimal law, and their log-weights under the control."""
+    problem, random, found = control.problem, torch.Generator().manual_seed(0), []
+    product = product_routes(problem)
+    assert product is not None
+    for _ in range(_PRODUCT_PROBES // _FEWEST_PROBES):
+        states, drive, *_ = product.draw(_FEWEST_PROBES, random, by_value=True)
+        log_ratio, reward = _log_weights(control, states, drive)
+        found.append((states[-1].clone(), log_ratio + reward + problem.log_payoff((states[-1],))))
+    ends, log_weights = (torch.cat(each) for each in zip(*found, strict=True))
+    return ends, log_weights
 
 
 def _nearest_as_hits(problem: Problem, ends: Tensor) -> Tensor:

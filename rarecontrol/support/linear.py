@@ -90,6 +90,23 @@ class AxisScale:
 
 
 @dataclass(frozen=True)
+class RotatedScale:
+    """A scale that acts along the columns of an orthogonal matrix."""
+
+    axes: Tensor
+    inner: Scale
+
+    def apply(self, v: Tensor) -> Tensor:
+        return matvec(self.axes, self.inner.apply(matvec(self.axes.mT, v)))
+
+    def solve(self, v: Tensor) -> Tensor:
+        return matvec(self.axes, self.inner.solve(matvec(self.axes.mT, v)))
+
+    def log_det(self) -> Tensor:
+        return self.inner.log_det()
+
+
+@dataclass(frozen=True)
 class ProductScale:
     """The product of its factors, the last of which acts first."""
 

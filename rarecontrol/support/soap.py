@@ -24,10 +24,13 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None and parameter.numel() > 0:
-                    descend(parameter, parameter.grad, self.state[parameter], group["lr"])
+            self.update(group["params"], group["lr"])
         return loss
+
+    def update(self, parameters: list[Tensor], rate: float) -> None:
+        for parameter in parameters:
+            if parameter.grad is not None and parameter.numel() > 0:
+                descend(parameter, parameter.grad, self.state[parameter], rate)
 
 
 @torch.no_grad()

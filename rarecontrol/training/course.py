@@ -60,9 +60,8 @@ class Course:
         difficulty = assess(problem.with_eps(settings.eps[0]), snapshot)
         chosen, self.fallback = initial_control.choose_base(base, difficulty, settings)
         self.difficulty = difficulty = initial_control.suited_to(chosen, difficulty)
-        # A network keeps the layout that its checkpoint has.
-        may_curve = snapshot is None or "field.curvature.coefficients" in snapshot["learned"]
-        control = initial_control.untrained(chosen, parts.network, difficulty, settings, may_curve)
+        learned = None if snapshot is None else snapshot["learned"]
+        control = initial_control.untrained(chosen, parts.network, difficulty, settings, learned)
         source = path_source(control, difficulty, settings, objective, compile)
         monitor = Monitor(difficulty.problem, log_dir, parts.use_lightning)
         try:

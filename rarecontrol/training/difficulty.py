@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from rarecontrol.controls.base import Potential, pack, unpack
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton
+from rarecontrol.instanton.products import ProductRoutes, product_routes
 from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
 from rarecontrol.instanton.start_step import with_start_step
@@ -45,6 +46,7 @@ class Difficulty:
         duration: how long that takes.
         instantons: those that training should keep in sight.
         guide: splitting's score, which has seen every route of paths that stop.
+        product: the routes of independent axes, which stand in for the instantons.
     """
 
     problem: Problem
@@ -52,6 +54,7 @@ class Difficulty:
     duration: float
     instantons: list[Instanton]
     guide: Potential | None = None
+    product: ProductRoutes | None = None
 
     def describe(self) -> dict[str, Any]:
         """What a network's weights are relative to, for a checkpoint."""
@@ -66,7 +69,8 @@ class Difficulty:
         problem = problem.with_step_limit(saved["steps"])
         problem.steepest = saved["steepest"]
         guide = unpack(problem, saved["guide"]) if saved.get("guide") else None
-        return Difficulty(problem, saved["action"], saved["duration"], self.instantons, guide)
+        action, duration = saved["action"], saved["duration"]
+        return replace(self, problem=problem, action=action, duration=duration, guide=guide)
 
 
 def assess(problem: Problem, snapshot: dict[str, Any] | None = None) -> Difficulty:
@@ -87,6 +91,8 @@ def assess(problem: Problem, snapshot: dict[str, Any] | None = None) -> Difficul
 
 def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:
     duration = problem.steps * problem.dt
+    if not absolute_units and (product := product_routes(problem)) is not None:
+        return Difficulty(problem, max(product.action, problem.eps), duration, [], product=product)
     if search_is_cheap(problem):
         try:
             with warnings.catch_warnings(action="ignore"):

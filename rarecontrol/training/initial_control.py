@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import nn
@@ -19,12 +20,12 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError
 from rarecontrol.instanton.search import has_instantons, instantons
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.findings.nonlinearity import coordinatewise_share
-from rarecontrol.problems.findings.structure import is_traceable
+from rarecontrol.problems.findings.nonlinearity import find_axes
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
 from rarecontrol.training.difficulty import Difficulty
+from rarecontrol.training.layout import with_parts
 from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.validation import validate_all
@@ -48,11 +49,7 @@ BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
 _GOOD_EXPANSION = 0.3
 _USABLE_EXPANSION = 5.0
 _FEW_DIMENSIONS = 2
-# The local trunk runs once for each coordinate, and so serves up to this many.
-_MOST_LOCAL = 128
-# A curvature has d² entries. It replaces the local trunk unless that can represent this share of
-# what is not linear.
-_MOST_CURVED, _LOCAL_SHARE = 32, 0.75
+_FRAMING_PATHS = 128
 
 
 def checked_base(base: str | Potential | None) -> str | Potential:
@@ -98,8 +95,9 @@ def untrained(
     network: nn.Module | None,
     difficulty: Difficulty,
     settings: Settings,
-    may_curve: bool = True,
+    learned: dict[str, Any] | None = None,
 ) -> Neural | NeuralVariate:
+    """To resume, it has the parts that a checkpoint has `learned`."""
     problem, seed = difficulty.problem, seeds.derive(settings.seed, "weights")
     sde = problem.sde
     if problem.time_rate:
@@ -107,9 +105,6 @@ def untrained(
             raise InputError("A mean exit time trains a control variate, which takes no base.")
         design = Design(1, 0, settings.width, settings.depth, False, _time_scale(difficulty))
         return NeuralVariate(problem, Field(problem, design, network, seed))
-    alone = network is None and base is None and sde.dimension > _FEW_DIMENSIONS
-    curved = alone and may_curve and _suits_curvature(problem)
-    local = alone and not curved and sde.dimension <= _MOST_LOCAL
     size = math.sqrt(settings.eps[0] * difficulty.action)
     twists = twist_count(problem.drives)
     # Around one instanton in many dimensions, the small deviations from it are what matters.
@@ -117,19 +112,11 @@ def untrained(
         base is not None and sde.dimension > _FEW_DIMENSIONS and len(difficulty.instantons) == 1
     )
     centres = problem.steps if moving else 1
-    design = Design(
-        CLOCK_FEATURES, twists, settings.width, settings.depth, local, size, centres, curved
-    )
+    design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, False, size, centres)
+    if network is None and base is None and sde.dimension > _FEW_DIMENSIONS:
+        design = with_parts(design, problem, settings, learned)
     field = Field(problem, design, network, seed)
     return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
-
-
-def _suits_curvature(problem: Problem) -> bool:
-    sde = problem.sde
-    if not Neural.ties_to_grid(problem) or sde.sigma_function is not None:
-        return False
-    small = sde.dimension <= _MOST_CURVED and is_traceable(problem)
-    return small and coordinatewise_share(problem) < _LOCAL_SHARE
 
 
 def _time_scale(difficulty: Difficulty) -> float:
@@ -152,11 +139,18 @@ def _filled_in(levels: Sequence[float]) -> list[float]:
 
 def frame(field: Field, source: PathSource) -> None:
     """Centre and scale the network's input on where exploring paths go."""
-    batch = source.draw(source.settings.eps[-1], 0.9, torch.Generator().manual_seed(0))
+    random = torch.Generator().manual_seed(0)
+    batch = source.draw(source.settings.eps[-1], 0.9, random)
     track = batch.states[1:].median(1).values if field.design.centres > 1 else 0 * field.centre
     points = (batch.states[1:] - track[:, None])[batch.running]
     low, high = points[:: 1 + len(points) // 20_000].quantile(
         points.new_tensor([0.02, 0.98]), dim=0
     )
+    if field.ridges is not None:
+        # Forced paths go much further than any that matter, and would waste a spline's cells.
+        control, axes = source.control.on(batch.problem), find_axes(source.difficulty.problem)
+        near = source.guided(control, _FRAMING_PATHS, random) if source.has_guides else batch
+        assert axes is not None
+        field.ridges.place(axes, batch.states, near.states, field.design.size)
     field.centre.copy_(track + (low + high) / 2)
     field.spread.copy_(((high - low) / 4).maximum(1e-6 * batch.problem.scales))

@@ -27,7 +27,7 @@ def wells(pulls, coupling=0.0):
 
 def test_independent_coordinates_add_their_values_and_errors():
     problem, pulls = wells([1.0, 0.5, 1.0]), ([1.0], [0.5])
-    assert factors(problem).axes == [[0, 2], [1]]
+    assert factors(problem).groups == [[0, 2], [1]]
     whole, (first, second) = find_optimum(problem, 30), (find_optimum(wells(p), 30) for p in pulls)
     shared = (2 + 0.45) / 0.5  # the rewards that do not read x, which each factor has too
     assert whole.log_value == pytest.approx(2 * first.log_value + second.log_value - 2 * shared)

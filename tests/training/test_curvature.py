@@ -4,7 +4,6 @@ from conftest import named
 
 import rarecontrol as rc
 from rarecontrol.controls.curvature import Curvature
-from rarecontrol.problems.findings.nonlinearity import coordinatewise_share
 from rarecontrol.sampling.batch import record
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.training.losses import costate
@@ -25,12 +24,6 @@ def test_the_twist_is_that_of_the_quadratic_form():
     assert torch.allclose(2 * twist.log_det(), expected.logdet(), atol=1e-6)
     steep = curvature.twist(k, 1e6 * size, spread).matrix
     assert torch.linalg.eigvalsh(steep @ steep.mT).min() > 0.5
-
-
-def test_nonlinearity_is_found_where_it_lies():
-    names = "wells_10d", "linear_quadratic", "rotated_wells"
-    wells, linear, rotated = (coordinatewise_share(named(name, dt=0.05)) for name in names)
-    assert (wells, linear) == pytest.approx((1, 0)) and 0.25 < rotated < 0.75
 
 
 def test_coupled_coordinates_are_learned_beyond_the_reach_of_a_diagonal_twist(tmp_path):

@@ -1,100 +1,143 @@
-"""A free energy whose coordinates do not interact, as a product of one-dimensional ones."""
+"""A free energy whose axes do not interact, as a product of one-dimensional ones."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.derived.straight import Straight, solve_straight
+from rarecontrol.problems.findings.nonlinearity import Axes, find_axes
+from rarecontrol.problems.findings.probing import probe_points
+from rarecontrol.problems.findings.structure import is_autonomous
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.sde import SDE
+from rarecontrol.support.agreement import GOLDEN
+from rarecontrol.support.memory import memo
 
-_PROBES, _ROUNDING = 12, 1e-9
-# Each coordinate is probed on whole states.
-_MOST_DIMENSIONS = 512
-
-
-class Factors(NamedTuple):
-    """The distinct problems, the coordinates that follow each, and the rest of log A."""
-
-    problems: list[FreeEnergy]
-    axes: list[list[int]]
-    rest: float
+_PROBES, _ROUNDING = 12, 1e-7
 
 
+@dataclass(frozen=True)
+class Factors:
+    """Each factor follows one u_i of x = x0 + frame · u, as `origin` + u_i and with σ = 1.
+
+    Attributes:
+        groups: the bent axes that follow each distinct factor.
+        straight: the other axes, solved.
+        origin: of the size of the state, so that a check of a factor expects the state's rounding.
+    """
+
+    problem: FreeEnergy
+    axes: Axes
+    groups: list[list[int]]
+    straight: Straight
+    origin: float
+
+    @cached_property
+    def problems(self) -> list[FreeEnergy]:
+        return [_factor(self, group[0]) for group in self.groups]
+
+    def log_value(self, of_factors: list[float]) -> float:
+        """log A, from that of each distinct factor. The straight part has their rewards at rest."""
+        parts = zip(self.groups, self.problems, of_factors, strict=True)
+        return self.straight.log_value + sum(len(g) * (own - _at_rest(p)) for g, p, own in parts)
+
+    def joined(self, bent: list[Tensor], straight: Tensor) -> Tensor:
+        """(..., d), from the columns of each group and those of the straight axes."""
+        listed = torch.tensor(sum(self.groups, []), dtype=torch.long, device=straight.device)
+        order = torch.cat([listed, (~self.axes.bent).nonzero()[:, 0]]).argsort()
+        return torch.cat([*bent, straight], -1)[..., order]
+
+    def drive(self, along_axes: Tensor) -> Tensor:
+        return along_axes if self.axes.rotation is None else along_axes @ self.axes.rotation.T
+
+
+@memo
+@torch.no_grad()
 def factors(problem: Problem) -> Factors | None:
-    """None unless, at probes near and far, each coordinate has its own drift, noise and rewards."""
+    """None unless, at probes near and far, each axis has its own drift, noise and rewards."""
     sde = problem.sde
-    if not isinstance(problem, FreeEnergy) or problem.scheme != "euler" or problem.knots:
+    if not isinstance(problem, FreeEnergy) or problem.scheme == "exponential" or problem.knots:
         return None
-    plain = sde.law is None and sde.after_step is None and sde.sigma_function is None
-    if not plain or sde.constant_sigma.dim() != 1 or not sde.constant_sigma.all():
+    if sde.law is not None or sde.after_step is not None or sde.dimension == 1:
         return None
-    if not 1 < sde.dimension <= _MOST_DIMENSIONS:
+    axes = find_axes(problem)
+    if axes is None or axes.coupled or not axes.own_noises:
         return None
-    random = torch.Generator().manual_seed(0)
-    t = problem.times(
-        torch.randint(problem.steps, (_PROBES, 1), generator=random).to(problem.device)
-    )
-    normals = torch.randn(_PROBES, 1, sde.dimension, generator=random).to(sde.x0)
-    reach = torch.logspace(-1, 1, _PROBES).to(sde.x0)[:, None, None] * problem.scales
+    t = problem.times(torch.linspace(0, problem.steps - 1, _PROBES).long().to(problem.device))
+    t, unit = t[:, None], (problem.eps * problem.time_scale) ** 0.5
+    gap = probe_points(0 * sde.x0, _PROBES, unit) * torch.logspace(-1, 1, _PROBES).to(t)[:, None]
 
-    def alone(gap: Tensor) -> Tensor:
-        """(probes, d, 3): the drift and rewards with only that coordinate moved."""
-        drift, rewards = _readings(problem, t, sde.x0 + torch.diag_embed(gap[:, 0]))
+    def alone(u: Tensor) -> Tensor:
+        """(probes, d, 3): the drift and rewards with only that axis moved."""
+        drift, rewards = _readings(problem, axes.frame, t, torch.diag_embed(u))
         return torch.cat([drift.diagonal(0, -2, -1)[..., None], rewards], -1)
 
-    gap = reach * normals
-    apart, (drift, rewards) = alone(gap), _readings(problem, t, sde.x0 + gap)
+    # Slopes do not show a coupling that only jumps.
+    apart, (drift, rewards) = alone(gap), _readings(problem, axes.frame, t, gap[:, None])
     if not (_same(drift[:, 0], apart[..., 0]) and _same(rewards[:, 0], apart[..., 1:].sum(1))):
         return None
-
-    shared = alone(reach * normals[..., :1]).transpose(0, 1).flatten(1)
-    marks = torch.cat([shared, sde.x0[:, None], sde.constant_sigma[:, None]], -1)
-    axes: list[list[int]] = []
-    for j, mark in enumerate(marks):
-        alike = next((group for group in axes if _same(marks[group[0]], mark)), None)
+    marks = alone(gap[:, :1].expand_as(gap)).transpose(0, 1).flatten(1)
+    groups: list[list[int]] = []
+    for j in axes.bent.nonzero()[:, 0].tolist():
+        alike = next((group for group in groups if _same(marks[group[0]], marks[j])), None)
         if alike is None:
-            axes.append([j])
+            groups.append([j])
         else:
             alike.append(j)
-    at_rest = problem.step(problem.indices(), sde.x0.expand(problem.steps, 1, -1))
-    earned = problem.reward(at_rest)
-    rest = problem.final_value(sde.x0[None]).sum() + (0 if earned is None else earned.sum())
-    return Factors([_factor(problem, own[0]) for own in axes], axes, float(rest) / problem.eps)
+    straight = solve_straight(problem, axes, unit)
+    origin = GOLDEN * (unit + float(torch.linalg.solve(axes.frame, sde.x0).abs().max()))
+    return None if straight is None else Factors(problem, axes, groups, straight, origin)
 
 
-def _readings(problem: FreeEnergy, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The drift, and how far the two rewards lie above the start's."""
+def _at_rest(problem: FreeEnergy) -> float:
+    x0 = problem.sde.x0
+    earned = problem.reward(problem.step(problem.indices(), x0.expand(problem.steps, 1, -1)))
+    total = problem.final_value(x0[None]).sum() + (0 if earned is None else earned.sum())
+    return float(total) / problem.eps
+
+
+def _readings(problem: FreeEnergy, frame: Tensor, t: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The drift along the axes, and how far the two rewards lie above the start's."""
 
     def rewards(x: Tensor) -> Tensor:
         end = problem.terminal(None, x)
         return torch.stack([end, 0 * end if problem.running is None else problem.running(t, x)], -1)
 
-    return problem.sde.drift(t, x), rewards(x) - rewards(problem.sde.x0.expand_as(x))
+    x0 = problem.sde.x0
+    x = x0 + u @ frame.T
+    return problem.sde.drift(t, x) @ frame.inverse().T, rewards(x) - rewards(x0.expand_as(x))
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second, _ROUNDING, _ROUNDING * float(first.abs().mean()))
 
 
-def _factor(problem: FreeEnergy, axis: int) -> FreeEnergy:
+def _factor(found: Factors, axis: int) -> FreeEnergy:
+    problem, frame = found.problem, found.axes.frame
     sde, running = problem.sde, problem.running
-    chosen = torch.arange(sde.dimension, device=problem.device) == axis
+    along, reading = frame[:, axis], frame.inverse()[axis, :, None]
+    timed, zero, x0 = not is_autonomous(problem), sde.x0.new_zeros(()), sde.x0[None]
+    paid = problem.terminal(None, x0)[0]
 
-    def whole(x: Tensor) -> Tensor:
-        return torch.where(chosen, x, sde.x0)
+    def whole(u: Tensor) -> Tensor:
+        return sde.x0 + (u - found.origin) * along
 
-    def drift(t: Tensor, x: Tensor) -> Tensor:
-        return sde.drift(t, whole(x))[..., axis : axis + 1]
+    def drift(t: Tensor, u: Tensor) -> Tensor:
+        return sde.drift(t if timed else zero, whole(u)) @ reading
 
-    def terminal(x: Tensor) -> Tensor:
-        return problem.terminal(None, whole(x)) - problem.terminal(None, sde.x0[None])[0]
+    def terminal(u: Tensor) -> Tensor:
+        return problem.terminal(None, whole(u)) - paid
 
-    def earning(t: Tensor, x: Tensor) -> Tensor:
+    def earning(t: Tensor, u: Tensor) -> Tensor:
         assert running is not None
-        return running(t, whole(x)) - running(t, sde.x0.expand_as(whole(x)))
+        t = t if timed else zero
+        return running(t, whole(u)) - running(t, x0)[0]
 
-    own = SDE(drift, sde.constant_sigma[chosen], sde.x0[chosen], sde.eps)
+    own = SDE(drift, 1.0, sde.x0.new_full((1,), found.origin), sde.eps)
     assert problem.horizon is not None
-    return FreeEnergy(own, terminal, problem.horizon, problem.dt, running and earning)
+    return FreeEnergy(
+        own, terminal, problem.horizon, problem.dt, running and earning, scheme=problem.scheme
+    )

@@ -36,6 +36,10 @@ class Loss(ABC):
         """The loss, or an InputError if it cannot serve this problem, which may have no grid."""
         return cls()
 
+    def windows(self, control: Any, steps: int) -> list[int]:
+        """The lengths of the stretches whose log-weights it compares, the whole path first."""
+        return [steps]
+
     @abstractmethod
     def __call__(self, control: Any, batch: Batch) -> Tensor: ...
 

@@ -20,15 +20,20 @@ class HJB(Loss):
     off_policy = True
     whole_paths = False
 
+    def windows(self, control: Neural, steps: int) -> list[int]:
+        lengths = [steps]
+        while lengths[-1] >= 8:
+            lengths.append(lengths[-1] // 4)
+        # Splines are free to bend between any two steps, where no longer window would see it.
+        return lengths + [1] * (control.design.ridges is not None and steps > 1)
+
     def __call__(self, control: Neural, batch: Batch) -> Tensor:
         terms = batch.terms(control.with_twist())
         gathered = terms.increments.cumsum(0)
         level = torch.cat([terms.values[:1], gathered + terms.values[1:]])
         # On a fixed horizon the time-only part is free, and is fitted afterwards.
         centred = control.on_grid
-        residuals: list[Tensor] = []
-        steps = window = len(gathered)
-        while window >= 2 or not residuals:
-            residuals.append(level[[*range(0, steps, window), steps]].diff(dim=0))
-            window //= 4
+        steps = len(gathered)
+        ends = [[*range(0, steps, length), steps] for length in self.windows(control, steps)]
+        residuals = [level[each].diff(dim=0) for each in ends]
         return robust_square(torch.cat(residuals), batch.detour, centred) / len(residuals)

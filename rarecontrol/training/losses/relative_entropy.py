@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Proposal
 from rarecontrol.controls.neural import Neural
 from rarecontrol.sampling.batch import Batch
 from rarecontrol.support.calculus import gradient, tracked
@@ -27,19 +26,13 @@ class RelativeEntropy(Loss):
     def __call__(self, control: Neural, batch: Batch) -> Tensor:
         problem, step = batch.problem, batch.step()
         proposal = control.proposal(step)
-        assert proposal.shift is not None
         with torch.no_grad():
-            noise = batch.drive - proposal.shift
-            normal = noise if proposal.scale is None else proposal.scale.solve(noise)
-
-        def replay(law: Proposal, rows: Tensor) -> Tensor:
-            assert law.shift is not None
-            return law.shift + (rows if law.scale is None else law.scale.apply(rows))
+            normal = proposal.normal_of(step, batch.drive)
 
         def move(k: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             here = problem.step(k, x)
             law, reward = control.proposal(here), problem.reward(here)
-            drive = replay(law, normal[k[:, 0]])
+            drive = law.draw(here, normal[k[:, 0]])[0]
             gain = law.log_ratio(here, drive) + (0 if reward is None else reward / step.eps)
             return here.after(drive), gain
 
@@ -54,5 +47,5 @@ class RelativeEntropy(Loss):
             gathered = (gain if reward is None else gain + reward / step.eps).sum(0)
             shares = tempered_law(batch.log_ratio.sum(0) - gathered).exp()
             cost = -dot(shares, gathered + final(batch.states[-1]))
-        surrogate = dot(shares, dot(pull, replay(proposal, normal)).sum(0))
+        surrogate = dot(shares, dot(pull, proposal.draw(step, normal)[0]).sum(0))
         return cost - (surrogate - surrogate.detach())

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Potential, Proposal
+from rarecontrol.controls.base import Potential
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import stepped_rewards
@@ -60,7 +60,7 @@ class SOCM(Loss):
     def __call__(self, control: Potential, batch: Batch) -> Tensor:
         problem, step = batch.problem, batch.step()
         jet = control.jet(step)
-        proposal = Proposal(step.steer(jet.momentum), jet.scale)
+        proposal = jet.proposal(step)
         with torch.no_grad():
             level = 0.0 if problem.sde.law is None else jet.value[0]
             paid = (problem.final_value(batch.states[-1]) - level) / step.eps

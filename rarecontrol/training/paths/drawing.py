@@ -11,7 +11,8 @@ from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.routes import Route
-from rarecontrol.problems.base import Problem
+from rarecontrol.problems.base import Problem, State
+from rarecontrol.problems.findings.structure import is_autonomous
 from rarecontrol.sampling.batch import Batch, record, whole_step
 from rarecontrol.sampling.noise import ForcedNoise, Forcings, widening
 from rarecontrol.support import ranks, seeds
@@ -19,7 +20,7 @@ from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.training.difficulty import Difficulty
 from rarecontrol.training.losses.base import Loss
 from rarecontrol.training.paths.forcings import lasting_forcings, random_forcings
-from rarecontrol.training.paths.guided import Follower
+from rarecontrol.training.paths.guided import Follower, along_product
 from rarecontrol.training.paths.kernels import Kernels, compiling_pays
 from rarecontrol.training.paths.trust_region import within_trust_region
 from rarecontrol.training.settings import Settings
@@ -33,7 +34,9 @@ _LEAST_PATHS_AN_UPDATE, _MOST_PATHS_AN_UPDATE = 12, 128
 _MOST_WIDENING = 8
 # Drawing paths step by step costs more than learning from them, so a draw serves many updates.
 _OFF_POLICY_REUSE, _USES_OF_A_PATH = 64, 4
-_STOPPED_PATHS = 256
+# Natural gradients would fit the noise of paths that they saw twice, and need only small batches.
+_RIDGED_REUSE, _RIDGED_POINTS, _RIDGED_PATHS = 32, 3200, 32
+_STOPPED_PATHS, _PATHS_A_SEQUEL = 256, 5
 # Each search costs as much as hundreds of updates in more dimensions than this.
 _ADVERSARY_DIMENSIONS = 4
 # A path that goes this many times as far as the usual one has blown up.
@@ -90,13 +93,17 @@ class PathSource:
         design = self.control.field.design
         points = problem.steps * (problem.sde.dimension if design.local else 1)
         points *= _CURVED_THINNING if design.curved and (loss.off_policy or loss.pathwise) else 1
-        paths = min(_MOST_PATHS_AN_UPDATE, max(_LEAST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points))
-        reuse = loss.reuse or (_OFF_POLICY_REUSE if loss.off_policy else 1)
+        paths = min(_MOST_PATHS_AN_UPDATE, _POINTS_AN_UPDATE // points)
+        reuse, uses = _OFF_POLICY_REUSE, _USES_OF_A_PATH // (1 if loss.off_policy else 2)
+        if design.ridges is not None and loss.off_policy:
+            paths = min(_RIDGED_PATHS, _RIDGED_POINTS // problem.steps)
+            reuse, uses = _RIDGED_REUSE, 1
+        paths = max(_LEAST_PATHS_AN_UPDATE, paths)
+        reuse = loss.reuse or (reuse if loss.off_policy else 1)
         # A loss that is not off-policy compares paths with one another, which takes more at once.
         least = 0 if loss.off_policy else 2 * _LEAST_PATHS_AN_UPDATE
         self.batch_paths = self.settings.batch or max(self.widening * paths, least)
         self.round, self.stretches = reuse, False
-        uses = _USES_OF_A_PATH if loss.off_policy else _USES_OF_A_PATH // 2
         self.paths = self.batch_paths * max(1, reuse // uses)
 
     def batch(self, step: int, progress: float) -> Batch:
@@ -127,8 +134,7 @@ class PathSource:
     def draw(self, eps: float, exploration: float, random: torch.Generator) -> Batch:
         problem = self.difficulty.problem.with_eps(eps)
         control = self.control.on(problem)
-        guides = self.instantons + 3 * self.adversaries
-        guided = round(self.paths * exploration / 3) if guides else 0
+        guided = round(self.paths * exploration / 3) if self.has_guides else 0
         wild = round(self.paths * exploration * self.escaping)
         forced = torch.arange(self.paths - guided - wild) < self.paths * exploration - guided - wild
         forcings = random_forcings(
@@ -138,9 +144,10 @@ class PathSource:
             batch = self._record("own", control, forcings, random)
             batch.detour.copy_(forcings.detour(problem))
             if guided:
-                batch = batch.joined(self.follow(control, guides, guided, random))
+                batch = batch.joined(self.guided(control, guided, random))
             if wild:
                 batch = batch.joined(self._escapes(problem, wild, random))
+            batch = self._with_sequels(control, batch, random) if exploration else batch
             # These paths only teach; one that blew up can be left out without biasing anything.
             reach = ((batch.states - problem.sde.x0) / self.scales).abs().amax((0, 2))
             sound = reach < _BLOWN_UP * (1 + reach.nanmedian())
@@ -154,13 +161,32 @@ class PathSource:
             )
         return batch.select(sound.nonzero().flatten())
 
+    @property
+    def has_guides(self) -> bool:
+        return bool(self.instantons or self.adversaries or self.difficulty.product)
+
+    @torch.no_grad()
+    def guided(self, control: Control, paths: int, random: torch.Generator) -> Batch:
+        """Paths along the routes that are known, if it `has_guides`."""
+        if self.difficulty.product is not None:
+            return along_product(control, self.difficulty.product, paths, random)
+        return self.follow(control, self.instantons + 3 * self.adversaries, paths, random)
+
     def _record(
-        self, role: str, control: Control, forcings: Forcings, random: torch.Generator
+        self,
+        role: str,
+        control: Control,
+        forcings: Forcings,
+        random: torch.Generator,
+        start: State | None = None,
     ) -> Batch:
         seed = int(torch.randint(2**31, (), generator=random))
         noise = ForcedNoise(control.problem, seed, forcings)
         kernel = self.kernels.of(role, control, whole_step)
-        return record(control, forcings.force.shape[1], noise, kernel)
+        return record(control, forcings.force.shape[1], noise, kernel, start)
+
+    def _with_sequels(self, control: Control, batch: Batch, random: torch.Generator) -> Batch:
+        return batch
 
     def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
         """Paths that ignore the control, so that an exit it has lost is still seen."""
@@ -183,6 +209,7 @@ class PathSource:
         if (
             not self.exploration
             or problem.splits
+            or self.difficulty.product is not None
             or not adversary_suits(problem, _ADVERSARY_DIMENSIONS)
         ):
             return
@@ -217,6 +244,24 @@ class StoppedPathSource(PathSource):
         self.paths = max(self.widening * _STOPPED_PATHS, self.batch_paths)
         self.stretches = not self.loss.whole_paths
         self.round *= 4 if self.stretches else 1
+
+    def _with_sequels(self, control: Control, batch: Batch, random: torch.Generator) -> Batch:
+        """New paths branch off from those that were cut off, on their way in and at their end.
+
+        Those rest in a well on the way. Any constant fits g there, and only the ways in and out
+        tell which. Without them g sinks, and the control loses the route through that well.
+        """
+        problem, resting = batch.problem, batch.states[:, batch.ending == 0]
+        endless = problem.horizon is None and not problem.time_rate and is_autonomous(problem)
+        if not (self.stretches and endless and resting.numel()):
+            return batch
+        count = self.paths // _PATHS_A_SEQUEL
+        rows = torch.randint(resting.shape[1], (count,), generator=random)
+        k = torch.randint(int(batch.length.median()), (count,), generator=random)
+        k[::3] = -1
+        unforced = random_forcings(problem, rows < 0, 0.0, self.difficulty.duration, random)
+        start = problem.start_at(resting[k, rows])
+        return batch.joined(self._record("own", control, unforced, random, start))
 
     def seek_adversaries(self) -> None:
         """They need a fixed horizon."""

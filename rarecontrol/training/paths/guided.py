@@ -1,12 +1,14 @@
 """Exploration along known paths: instantons, and those of the adversary."""
 
 import math
+from dataclasses import replace
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control
+from rarecontrol.instanton.products import ProductRoutes
 from rarecontrol.instanton.rolling import LARGEST_GAIN
 from rarecontrol.instanton.routes import Route
 from rarecontrol.native.replay import Tensors
@@ -18,6 +20,34 @@ from rarecontrol.support import audit
 from rarecontrol.support.linear import dot, matvec
 
 _GUIDES_A_DRAW = 6
+
+
+def along_product(
+    control: Control, product: ProductRoutes, paths: int, random: torch.Generator
+) -> Batch:
+    """Half follow the optimal law, and take no detour. In the rest each axis takes any route."""
+    likely = paths // 2
+    states, drive, _, log_ratio = product.draw(paths - likely, random, by_value=False)
+    batch = _weighed(control, states, drive)
+    step = batch.step()
+    detour = nn.functional.softplus(
+        control.proposal(step).log_ratio(step, drive).sum(0) - log_ratio
+    )
+    batch = replace(batch, detour=detour)
+    if likely:
+        batch = batch.joined(_weighed(control, *product.draw(likely, random, by_value=True)[:2]))
+    # Only the control's own paths have no detour at all.
+    return replace(batch, detour=batch.detour.clamp(min=1e-6))
+
+
+def _weighed(control: Control, states: Tensor, drive: Tensor) -> Batch:
+    """Whole paths, as if the control had drawn them."""
+    problem = control.problem
+    step = problem.step(problem.indices(), states[:-1])
+    increments, reward = control.proposal(step).log_ratio(step, drive), problem.reward(step)
+    increments = increments if reward is None else increments + reward / step.eps
+    length = torch.full(drive.shape[1:2], problem.steps, device=problem.device)
+    return Batch(problem, states, drive, increments, 0 * increments[0], length, 0 * length)
 
 
 class Follower:
@@ -43,16 +73,9 @@ class Follower:
             offsets = torch.randn(*shape[1:3], means.shape[-1], generator=random).to(means)
             start = problem.sde.start_from(means + offsets)
         states, drive = self._roll_out(problem, chosen, start, drive + noise)
-        noise, paths = noise.flatten(1, 2), drive.shape[1]
-        step = problem.step(problem.indices(), states[:-1])
-        proposal = control.proposal(step)
-        assert proposal.shift is not None
-        gap = drive - noise - proposal.shift
-        detour = 0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0)
-        length = torch.full((paths,), problem.steps, device=problem.device)
-        reward = problem.reward(step)
-        increments = proposal.log_ratio(step, drive) + (0 if reward is None else reward / step.eps)
-        return Batch(problem, states, drive, increments, detour, length, 0 * length)
+        batch = _weighed(control, states, drive)
+        gap = drive - noise.flatten(1, 2) - batch.shifts(control)
+        return replace(batch, detour=0.5 * problem.dt / problem.eps * dot(gap, gap).sum(0))
 
     def _roll_out(
         self, problem: Problem, guides: list[Route], start: Tensor, drive: Tensor

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from rarecontrol.controls.ridges import Ridges
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.support.soap import Soap
 from rarecontrol.training.parts import Parts
+from rarecontrol.training.updates.natural import Natural
 
 _WARM_UP_STEPS = 20
 
@@ -19,10 +21,14 @@ _WARM_UP_STEPS = 20
 class Descent:
     """A user's optimiser gets the gradients as they are, and no schedule unless one is given."""
 
-    def __init__(self, parameters: list[nn.Parameter], parts: Parts, rate: float) -> None:
+    def __init__(
+        self, parameters: list[nn.Parameter], parts: Parts, rate: float, ridges: Ridges | None
+    ) -> None:
         self.parameters, self.parts = parameters, parts
         self.typical_norm, self.skipped = 0.0, 0
-        self.optimizer: Optimizer = Soap(parameters, rate)
+        self.optimizer: Optimizer = (
+            Soap(parameters, rate) if ridges is None else Natural(parameters, rate, ridges)
+        )
         if parts.optimizer is not None:
             self.optimizer = _made("optimizer", parts.optimizer, list(parameters), Optimizer)
             held = {id(each) for group in self.optimizer.param_groups for each in group["params"]}

@@ -1,7 +1,8 @@
 """The counted work of a training run, so that losses compare at equal cost on any machine."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,8 @@ from rarecontrol.sampling.work import operation_work, torch_step_work
 # Of the optimiser and of Lightning's loop.
 _OVERHEAD = 2e-3
 _RECOUNTS = [4**power for power in range(3, 12)]
-_PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
+_PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "cholesky_inverse")
+Result = TypeVar("Result")
 
 
 class Meter:
@@ -37,6 +39,12 @@ class Meter:
                 self.step_prices = torch_step_work(control, Kernel(control, False).loop.scan)
         calls, a_row = self.step_prices
         self.work += calls * len(batch.drive) + a_row * int(batch.length.sum())
+
+    def paid(self, task: Callable[[], Result]) -> Result:
+        with _Counting() if self.counts else nullcontext() as counted:
+            result = task()
+        self.work += 0.0 if counted is None else counted.work
+        return result
 
     def update(self, step: int, evaluate: Callable[[], Tensor], module: nn.Module) -> Tensor:
         """The loss of update number `step`, whose gradient in the module is paid for too."""

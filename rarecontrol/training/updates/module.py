@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -20,7 +20,9 @@ from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.descent import Descent
 from rarecontrol.training.updates.meter import Meter
+from rarecontrol.training.updates.metric import measure
 from rarecontrol.training.updates.monitor import Monitor
+from rarecontrol.training.updates.natural import METRIC_UPDATES, Natural
 from rarecontrol.training.updates.validation import best_candidate, figures, validate_all
 
 _VALIDATIONS = 8
@@ -68,7 +70,9 @@ class ControlModule(LightningModule):
         self.monitor, self.checkpoint = monitor, checkpoint
         self.parts, self.meter = parts, Meter(monitor.measures or self.settings.work is not None)
         source.on_draw = self.meter.add_draw
-        self.descent = Descent(list(self.parameters()), parts, self.settings.learning_rate)
+        self.descent = Descent(
+            list(self.parameters()), parts, self.settings.learning_rate, self.field.ridges
+        )
         self.step, self.elapsed, self.progress = 0, 0.0, 0.0
         self.measuring, self.stopped = 0.0, False  # seconds spent on the curve; by a callback
         self.candidates: list[dict[str, Any]] = []
@@ -83,12 +87,23 @@ class ControlModule(LightningModule):
     def training_step(self, _: Any) -> Tensor:
         budget.check()
         batch = self.source.batch(self.step, self.progress)
+        self._renew_metric()
         evaluate = partial(self.source.loss, self.control.on(batch.problem), batch)
         loss = self.meter.update(self.step, evaluate, self)
         self.monitor.update(self.step, self.progress, loss)
         if self.parts.use_lightning:
             self.log("loss", loss, batch_size=batch.paths)
         return loss
+
+    def _renew_metric(self) -> None:
+        """Ranks share the first one's, so that they take the same steps."""
+        optimizer, draw = self.descent.optimizer, self.source.draws[0]
+        if not isinstance(optimizer, Natural) or (optimizer.metric and self.step % METRIC_UPDATES):
+            return
+        control = cast(Neural, self.control).on(draw.problem)
+        windows = self.source.loss.windows(control, len(draw.drive))[1:]
+        optimizer.metric = self.meter.paid(partial(measure, control, draw, windows))
+        optimizer.metric = ranks.agree(optimizer.metric).to(draw.states.device)
 
     def validation_step(self, _: Any) -> None:
         point = {key: value for key, value in self.monitor.curve[-1].items() if key != "step"}
@@ -113,7 +128,8 @@ class ControlModule(LightningModule):
         self.measure_progress()
         last = self.candidates[-1]
         rested = self.step >= last["step"] + _LEAST_STEPS_BETWEEN_VALIDATIONS
-        between_draws = self.step % self.source.round == 0
+        renewal = METRIC_UPDATES if isinstance(self.descent.optimizer, Natural) else 1
+        between_draws = self.step % self.source.round == 0 and self.step % renewal == 0
         if self.progress >= 1 or self.trainer.should_stop:
             self.add_candidate()
         elif between_draws and rested and self.stage > last["stage"]:
