@@ -95,6 +95,10 @@ class Ridges(nn.Module):
         x = x - self.centre
         return (x * self.reading if self.layout.plain else matvec(self.reading, x)).float()
 
+    def spans(self, x: Tensor) -> Tensor:
+        """Whether each state lies within the span of every spline."""
+        return (self.coordinates(x).abs() * self.choice.sum(0) <= 1).all(-1)
+
     def forward(self, step: Step, strength: Tensor) -> tuple[Tensor, Tensor, Scale, Skew | None]:
         """W at the step's y, its gradient, the twist and the skew, all for strength · W."""
         value, slope, variance, third = self.cumulants(step, strength)

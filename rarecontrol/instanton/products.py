@@ -58,15 +58,17 @@ class ProductRoutes:
     def _groups(self) -> list[tuple[_Axis, list[int]]]:
         return list(zip(self.bent, self.factors.groups, strict=True))
 
-    def draw(self, paths: int, random: torch.Generator, by_value: bool) -> Scattered:
-        """All routes alike, or `by_value`: resampled axis by axis, to follow the optimal law."""
+    def draw(self, paths: int, random: torch.Generator, power: float | None) -> Scattered:
+        """Resampled axis by axis, by their weights to this `power`. At 1 they follow the optimal
+        law, and below it a wider one. With None they keep close to the routes, and take all alike.
+        """
         factors, problem = self.factors, self.factors.problem
         steps, straight = factors.straight.pull.shape
         normals = torch.randn(steps, paths, straight, generator=random).to(problem.sde.x0)
         u, w, log_ratio = factors.straight.follow(problem, normals)
         states, drives = [], []
         for axis, group in self._groups():
-            shares = axis.log_shares.softmax(0) if by_value else axis.held
+            shares = axis.held if power is None else (power * axis.log_shares).softmax(0)
             rows = torch.multinomial(shares.cpu(), paths * len(group), True, generator=random)
             rows = rows.view(paths, -1).to(problem.device)
             states.append(axis.paths.states[:, rows, 0] - factors.origin)

@@ -128,7 +128,7 @@ def _probe_product(control: Control) -> tuple[Tensor, Tensor]:
     product = product_routes(problem)
     assert product is not None
     for _ in range(_PRODUCT_PROBES // _FEWEST_PROBES):
-        states, drive, *_ = product.draw(_FEWEST_PROBES, random, by_value=True)
+        states, drive, *_ = product.draw(_FEWEST_PROBES, random, power=1.0)
         log_ratio, reward = _log_weights(control, states, drive)
         found.append((states[-1].clone(), log_ratio + reward + problem.log_payoff((states[-1],))))
     ends, log_weights = (torch.cat(each) for each in zip(*found, strict=True))

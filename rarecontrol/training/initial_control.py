@@ -49,7 +49,8 @@ BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
 _GOOD_EXPANSION = 0.3
 _USABLE_EXPANSION = 5.0
 _FEW_DIMENSIONS = 2
-_FRAMING_PATHS = 128
+# A spline spans so many paths along the routes, and as many whose weights are tempered so.
+_FRAMING_PATHS, _FRAMING_POWER = 128, 0.05
 
 
 def checked_base(base: str | Potential | None) -> str | Potential:
@@ -148,9 +149,13 @@ def frame(field: Field, source: PathSource) -> None:
     )
     if field.ridges is not None:
         # Forced paths go much further than any that matter, and would waste a spline's cells.
-        control, axes = source.control.on(batch.problem), find_axes(source.difficulty.problem)
-        near = source.guided(control, _FRAMING_PATHS, random) if source.has_guides else batch
+        near, axes = batch.states, find_axes(source.difficulty.problem)
+        if (product := source.difficulty.product) is not None:
+            both = (product.draw(_FRAMING_PATHS, random, p) for p in (None, _FRAMING_POWER))
+            near = torch.cat([paths.states for paths in both], 1)
+        elif source.has_guides:
+            near = source.guided(source.control.on(batch.problem), _FRAMING_PATHS, random).states
         assert axes is not None
-        field.ridges.place(axes, batch.states, near.states, field.design.size)
+        field.ridges.place(axes, batch.states, near, field.design.size)
     field.centre.copy_(track + (low + high) / 2)
     field.spread.copy_(((high - low) / 4).maximum(1e-6 * batch.problem.scales))

@@ -52,7 +52,7 @@ def by_quadrature():
 
 @pytest.fixture(scope="module")
 def trained():
-    return rc.train(wells(), steps=256, **FROM_NOTHING)
+    return rc.train(wells(), steps=384, **FROM_NOTHING)
 
 
 @settings(max_examples=5)
@@ -80,7 +80,8 @@ def test_ridges_learn_every_mode_at_its_share(trained, tmp_path):
     problem, (log_value, shares) = trained.problem, by_quadrature()
     trained.save(tmp_path / "control.pt")
     result = rc.estimate(problem, rc.load(tmp_path / "control.pt", problem), 4000)
-    assert result.rel_error < 0.4 and result.ran_in == "interpreter" and "4 routes" in str(result)
+    assert result.reliable and result.rel_error < 0.2, str(result)
+    assert result.ran_in == "interpreter" and "4 routes" in str(result)
     assert_matches(result, log_value)
     ends = record(trained, 4000, Noise(problem, 0)).states[-1] @ turn(0)
     assert torch.allclose((ends[:, :2] > 0).double().mean(0), shares, atol=0.04)

@@ -126,6 +126,10 @@ class PathSource:
         """The paths of one round of updates."""
         batch = self.draw(eps, self.exploration, random)
         self.on_draw(self.control.on(batch.problem), batch)
+        if (ridges := self.control.field.ridges) is not None:
+            # A spline would bend its ends to reach for paths that were forced beyond them.
+            within = ridges.spans(batch.states).all(0) | (batch.detour == 0)
+            batch = batch.select(within.nonzero().flatten())
         if self.settings.trust_region is None or not isinstance(self.control, Neural):
             return batch
         control = self.control.on(batch.problem)

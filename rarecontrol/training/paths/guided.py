@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 from typing import cast
 
 import torch
@@ -20,24 +21,27 @@ from rarecontrol.support import audit
 from rarecontrol.support.linear import dot, matvec
 
 _GUIDES_A_DRAW = 6
+_TEMPERINGS = None, 1.0, 0.2
+# Only the control's own paths have no detour at all.
+_LEAST_DETOUR = 1e-6
 
 
 def along_product(
     control: Control, product: ProductRoutes, paths: int, random: torch.Generator
 ) -> Batch:
-    """Half follow the optimal law, and take no detour. In the rest each axis takes any route."""
-    likely = paths // 2
-    states, drive, _, log_ratio = product.draw(paths - likely, random, by_value=False)
-    batch = _weighed(control, states, drive)
-    step = batch.step()
-    detour = nn.functional.softplus(
-        control.proposal(step).log_ratio(step, drive).sum(0) - log_ratio
-    )
-    batch = replace(batch, detour=detour)
-    if likely:
-        batch = batch.joined(_weighed(control, *product.draw(likely, random, by_value=True)[:2]))
-    # Only the control's own paths have no detour at all.
-    return replace(batch, detour=batch.detour.clamp(min=1e-6))
+    """Some take any route on each axis, some follow the optimal law, and some its far tails."""
+    parts = []
+    for power in _TEMPERINGS:
+        states, drive, _, log_ratio = product.draw(
+            math.ceil(paths / len(_TEMPERINGS)), random, power
+        )
+        batch = _weighed(control, states, drive)
+        step = batch.step()
+        rarity = control.proposal(step).log_ratio(step, drive).sum(0) - log_ratio
+        # A path that the optimal law takes matters, however rarely the control takes it as yet.
+        detour = nn.functional.softplus(rarity) * (power != 1)
+        parts.append(replace(batch, detour=detour.clamp(min=_LEAST_DETOUR)))
+    return reduce(Batch.joined, parts)
 
 
 def _weighed(control: Control, states: Tensor, drive: Tensor) -> Batch:

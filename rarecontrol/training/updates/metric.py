@@ -19,8 +19,10 @@ _POINTS, _FEWEST_PATHS = 8000, 32
 _NODES_A_CELL = 16
 # This weight is spread evenly along each axis, so that no place is free to change.
 _EVERYWHERE = 0.01
-# Far from the optimum, rough changes are held back by this much for each unit of distance.
-_SMOOTHING, _DAMPING = 0.003, 1e-5
+# Rough changes are held back by this times the squared distance, which beyond the second figure
+# counts only once. Long early steps would else leave ripples where later paths seldom go.
+_SMOOTHING, _FAR = 0.01, 2.0
+_DAMPING = 1e-5
 _NORMAL_MAD = 0.6745
 
 
@@ -61,7 +63,7 @@ def measure(control: Neural, batch: Batch, windows: list[int]) -> Metric:
             for length in windows:
                 metric += _over_windows(basis, values, moves, length)
             metric.diagonal(0, -2, -1).mul_(1 + _DAMPING).add_(
-                _SMOOTHING * distance * _roughness(basis, even)
+                _SMOOTHING * distance * min(distance, _FAR) * _roughness(basis, even)
             )
             blocks.append(torch.cholesky_inverse(torch.linalg.cholesky_ex(metric)[0]))
         inverses.append(torch.cat(blocks))
