@@ -61,7 +61,7 @@ class Course:
         chosen, self.fallback = initial_control.choose_base(base, difficulty, settings)
         self.difficulty = difficulty = initial_control.suited_to(chosen, difficulty)
         learned = None if snapshot is None else snapshot["learned"]
-        control = initial_control.untrained(chosen, parts.network, difficulty, settings, learned)
+        control = initial_control.untrained(chosen, parts, difficulty, settings, learned)
         source = path_source(control, difficulty, settings, objective, compile)
         monitor = Monitor(difficulty.problem, log_dir, parts.use_lightning)
         try:
@@ -129,7 +129,7 @@ class Course:
         best, control = best_candidate(rivals), _copied(module.control)
         control.load_state_dict(control.state_dict() | best["state"])
         if or_mixture and self.fallback is not None:
-            spare = initial_control.untrained(self.fallback, None, self.difficulty, settings)
+            spare = initial_control.untrained(self.fallback, Parts(), self.difficulty, settings)
             spare.field.strength.fill_(0)
             rival = {"figures": [figures(w) for w in validate_all(spare, problem, settings)]}
             control = spare if best_candidate([rival, best]) is rival else control

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
 
 from rarecontrol.controls.base import Potential
 from rarecontrol.controls.expansions import g2, second_order
@@ -26,6 +25,7 @@ from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
 from rarecontrol.training.difficulty import Difficulty
 from rarecontrol.training.layout import with_parts
+from rarecontrol.training.parts import Parts
 from rarecontrol.training.paths.drawing import PathSource
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.validation import validate_all
@@ -93,14 +93,14 @@ def suited_to(base: Potential | None, difficulty: Difficulty) -> Difficulty:
 
 def untrained(
     base: Potential | None,
-    network: nn.Module | None,
+    parts: Parts,
     difficulty: Difficulty,
     settings: Settings,
     learned: dict[str, Any] | None = None,
 ) -> Neural | NeuralVariate:
     """To resume, it has the parts that a checkpoint has `learned`."""
     problem, seed = difficulty.problem, seeds.derive(settings.seed, "weights")
-    sde = problem.sde
+    sde, network = problem.sde, parts.network
     if problem.time_rate:
         if base is not None:
             raise InputError("A mean exit time trains a control variate, which takes no base.")
@@ -115,7 +115,7 @@ def untrained(
     centres = problem.steps if moving else 1
     design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, False, size, centres)
     if network is None and base is None and sde.dimension > _FEW_DIMENSIONS:
-        design = with_parts(design, problem, settings, learned)
+        design = with_parts(design, problem, settings, parts, learned)
     field = Field(problem, design, network, seed)
     return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
 

@@ -8,6 +8,7 @@ from rarecontrol.controls.ridges import Layout
 from rarecontrol.errors import warn
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.nonlinearity import find_axes
+from rarecontrol.training.parts import Parts
 from rarecontrol.training.settings import Settings
 
 # The local trunk and the splines cost as much again for each axis, and serve up to this many.
@@ -21,7 +22,11 @@ _BESIDE = 0.3
 
 
 def with_parts(
-    design: Design, problem: Problem, settings: Settings, learned: dict[str, Any] | None
+    design: Design,
+    problem: Problem,
+    settings: Settings,
+    parts: Parts,
+    learned: dict[str, Any] | None,
 ) -> Design:
     """For a field that acts alone in several dimensions. One that has `learned` keeps its parts."""
     sde = problem.sde
@@ -35,8 +40,9 @@ def with_parts(
         return local
     bent, on_axes = int(axes.bent.sum()), axes.share >= _LOCAL_SHARE
     may_curve &= sde.sigma_function is None and sde.dimension <= _MOST_CURVED
-    # Ridges do not read ε.
-    may_ridge &= axes.own_noises and on_axes and bent <= _MOST_LOCAL and len(settings.eps) == 1
+    may_ridge &= axes.own_noises and on_axes and bent <= _MOST_LOCAL
+    # Ridges do not read ε, and learn well only by the natural gradients of our own optimiser.
+    may_ridge &= len(settings.eps) == 1 and parts.optimizer is None
     plain = int(axes.frame.count_nonzero()) == sde.dimension
     ridged = replace(design, ridges=tuple(Layout(bent, axes.rotation is not None, plain)))
     if may_ridge and not axes.coupled:
