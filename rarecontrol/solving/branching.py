@@ -53,13 +53,14 @@ class Population:
         seed = seeds.derive(self.seed, self.count) if self.count else self.seed
         drawn, visited, kernel = draw_families(self.control, self.importance, paths, seed, pace)
         families, seconds = self.families + drawn, self.seconds + watch.seconds
-        weights = families.ancestors
+        weights = families.to_judge
         steps = steps_a_path(problem, weights.total_length / weights.count)
         with budget.untimed():
             unstable, step_work = instability(problem, visited, steps), kernel.step_work
         reasons = (unstable,) if unstable else tuple(family_doubts(problem, weights))
         checked = (f"the spread of {families.batches.count} independent batches",)
         result = report(problem, weights, seconds, reasons, checked, not unstable, kernel.way)
+        result = replace(result, cut_off=families.ancestors.cut_off)
         stderr = max(result.log_stderr, families.log_stderr)
         self.result = replace(result, log_stderr=stderr, method="splitting", control=self.control)
         self.families, self.seconds = families, seconds
@@ -182,7 +183,7 @@ class Branching(Sample):
 
     def is_doubted(self) -> bool:
         """Of the fine chain. Where only the coarse one is in doubt, halving the step costs less."""
-        problem, ancestors = self.fine.control.problem, self.fine.families.ancestors
+        problem, ancestors = self.fine.control.problem, self.fine.families.to_judge
         return bool(self.count) and any(family_doubts(problem, ancestors))
 
     def deepen(self) -> bool:

@@ -1,10 +1,11 @@
 """A whole run of splitting: independent batches, in chunks, on threads and ranks."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from rarecontrol.controls.base import Control
@@ -29,6 +30,8 @@ _WIDER = 8
 _OVERHEAD = 10_000
 # Testing boundaries and stepping to second order make compiling pay this much sooner.
 _DEARER = 5
+# A bias below this share of a standard error leaves an interval as good as it claims.
+_HARMLESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,24 @@ class Families:
     ancestors: Weights = field(default_factory=Weights)
     batches: Weights = field(default_factory=Weights)
     side_sums: tuple[Weights, ...] = ()  # of the problem, by starting particle
+    log_unpaid: float = -math.inf  # the most that all particles that were cut off could yet earn
 
     def __add__(self, other: "Families") -> "Families":
         pairs = zip_longest(self.side_sums, other.side_sums, fillvalue=Weights())
         side_sums = tuple(ours + theirs for ours, theirs in pairs)
-        return Families(self.ancestors + other.ancestors, self.batches + other.batches, side_sums)
+        unpaid = float(np.logaddexp(self.log_unpaid, other.log_unpaid))
+        both = self.ancestors + other.ancestors, self.batches + other.batches
+        return Families(*both, side_sums, unpaid)
+
+    @property
+    def to_judge(self) -> Weights:
+        """The ancestors. Particles that were cut off do not count while they cannot matter."""
+        found = self.ancestors
+        if not found.cut_off or found.mean <= 0:
+            return found
+        tolerated = _HARMLESS * found.log_stderr * found.count
+        harmless = tolerated > 0 and self.log_unpaid < found.log_mean + math.log(tolerated)
+        return replace(found, cut_off=0) if harmless else found
 
     @property
     def log_stderr(self) -> float:
@@ -77,8 +93,14 @@ def draw_families(
     kernel = Kernel(control, pace.compile, pace.work, blocks=False)
 
     def run(chunk: Chunk) -> Families:
+        unpaid = -math.inf if problem.is_probability else math.inf
+
         def on_generation(generation: Generation) -> None:
+            nonlocal unpaid
             chunk.check()
+            if generation.k >= problem.steps and problem.is_probability:
+                # Whatever such a particle goes on to do, it is paid its weight at most.
+                unpaid = float(generation.state[1][problem.alive(generation.state)].logsumexp(0))
             if chunk.number == 0:
                 visited.add(generation.k, generation.state)
 
@@ -93,7 +115,8 @@ def draw_families(
             kernel=kernel,
         )
         side_sums = tuple(map(Weights.of, outcome.side_sums))
-        return Families(Weights.of(outcome), Weights.of(_batch_means(outcome, count)), side_sums)
+        means = Weights.of(_batch_means(outcome, count))
+        return Families(Weights.of(outcome), means, side_sums, unpaid)
 
     with explaining_blow_ups(problem, visited):
         size, threads = math.ceil(paths / chunks), usable_threads(problem.device)
