@@ -7,6 +7,7 @@ import html
 import io
 import math
 import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ _STYLE = (
 )
 # An axis is logarithmic once its values span this ratio.
 _LOG_SPAN = 10
-_LONGEST_LABEL = 70
+_LONGEST_LABEL, _MOST_CURVES = 70, 10
 
 
 def report_command(arguments: list[str]) -> None:
@@ -143,18 +144,30 @@ def _groups(study: Study, problem: str, eps: float) -> list[tuple[Row, list[Row]
 
 
 def _learning_curves(study: Study) -> dict[str, bytes]:
-    """A picture for each case that trained a network, by the name of its file."""
+    """A picture for each case that trained a network, by the name of its file.
+
+    Where one would hold too many curves, each base has its own.
+    """
     pictures = {}
     for problem, eps in _cases(study):
         groups = [pair for pair in _groups(study, problem, eps) if pair[0]["method"] == "neural"]
-        labels, curves = _labels([row for row, _ in groups], study.factors), {}
-        for label, (_, runs) in sorted(zip(labels, groups, strict=True), key=lambda each: each[0]):
-            if own := list(filter(None, (study.curves.get((run["folder"], eps)) for run in runs))):
-                curves[label.removeprefix("neural, ")] = own
-        if curves:
-            figure = plot_learning(f"{problem}, ε = {eps:g}", curves)
-            pictures[f"{row_name(f'learning_{problem}', eps)}.png"] = png(figure)
+        by_base = defaultdict(list)
+        for pair in groups:
+            by_base[pair[0].get("train.base") if len(groups) > _MOST_CURVES else None].append(pair)
+        for base, own in by_base.items():
+            if curves := _curves(study, own, eps):
+                name = "_".join(filter(None, ["learning", problem, base]))
+                title = f"{problem}, ε = {eps:g}" + f", base = {base}" * bool(base)
+                pictures[f"{row_name(name, eps)}.png"] = png(plot_learning(title, curves))
     return pictures
+
+
+def _curves(study: Study, groups: list[tuple[Row, list[Row]]], eps: float) -> dict[str, list[Row]]:
+    labels, curves = _labels([row for row, _ in groups], study.factors), {}
+    for label, (_, runs) in sorted(zip(labels, groups, strict=True), key=lambda each: each[0]):
+        if own := list(filter(None, (study.curves.get((run["folder"], eps)) for run in runs))):
+            curves[label.removeprefix("neural, ")] = own
+    return curves
 
 
 def _plot(study: Study, problem: str, eps: float) -> Figure:

@@ -141,3 +141,14 @@ def test_an_event_out_of_reach_has_no_error_bar():
 def test_bad_input_is_refused(call, message, brief_learning):
     with pytest.raises(rc.RareControlError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("steps", "harmless"), [(420, True), (60, False)])
+def test_cut_off_particles_count_only_if_they_could_move_the_estimate(
+    steps, harmless, brief_learning
+):
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.1], 0.2)
+    problem = rc.Committor(sde, lambda x: -x[..., 0], lambda x: x[..., 0] - 1, 0.02, steps)
+    result = rc.split(problem, paths=8000)
+    assert result.cut_off and result.reliable == harmless, str(result)
+    assert_matches(result, math.log(0.1))

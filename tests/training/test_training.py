@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -7,6 +8,7 @@ from torch import nn
 
 import rarecontrol as rc
 from rarecontrol.controls.networks import DefaultNetwork
+from rarecontrol.sampling.batch import Batch
 from rarecontrol.solving.estimators import neural, weighted
 from rarecontrol.training.course import Course
 from rarecontrol.training.losses import LOSSES
@@ -195,3 +197,20 @@ def test_solve_says_when_it_cannot():
     result = rc.solve(problem, seconds=20)
     assert not result.reliable and "Cannot reach" in result.reasons[0]
     assert "max_steps" in result.explanation
+
+
+def test_stretches_of_a_long_path_favour_its_start_and_its_end():
+    problem, length = named("well_committor", dt=0.01), torch.tensor([10, 10, 10_000])
+    zeros = torch.zeros(10_001, 3, 1)
+    batch = Batch(problem, zeros, zeros[1:], zeros[1:, :, 0], zeros[0, :, 0], length, 0 * length)
+    first = batch.stretches(4000, 16, torch.Generator().manual_seed(0)).first
+    first = first[first > 0]
+    assert 0.2 < (first < 20).double().mean() < 0.4 and 0.3 < (first > 9960).double().mean() < 0.5
+
+
+@pytest.mark.study
+def test_a_network_keeps_the_route_that_rests_in_a_well():
+    problem = named("three_holes", 0.2)
+    control = rc.train(problem, steps=3500)
+    in_the_well = control.value(0, torch.tensor([[0.0, 1.5]]).double()) / problem.eps
+    assert float(in_the_well) == pytest.approx(math.log(0.5), abs=0.7)
