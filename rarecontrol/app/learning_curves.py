@@ -39,8 +39,8 @@ def plot_learning(title: str, groups: dict[str, list[dict[str, Any]]]) -> Figure
                     axes.plot(*_geometric_mean(seeds), label=label, lw=1.8, **style)
             for (name, level), dashes in zip(curves[0]["baselines"].items(), ":-", strict=False):
                 if (level.get(key) or 0) > _ROUNDING:
-                    style = {"color": "black", "ls": dashes.replace("-", "--"), "lw": 1.2}
-                    axes.axhline(level[key], label=name, **style)
+                    dashes = dashes.replace("-", "--")
+                    axes.axhline(level[key], label=name, color="black", ls=dashes, lw=1.2)
             axes.set(xlabel=_COSTS[cost], title=_MEASURES[key] * (cost == "work"), yscale="log")
             axes.locator_params(axis="x", nbins=4)
             axes.grid(alpha=0.3)

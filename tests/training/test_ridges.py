@@ -70,6 +70,18 @@ def test_coupled_axes_are_no_product_and_a_radial_reward_has_no_frame():
     assert radial.coupled and radial.rotation is None
 
 
+@pytest.mark.parametrize("place", [[4.0, -3.0, 2.0], [-1.0, 0.5, 6.0], [0.0, 5.0, 0.0]])
+def test_a_narrow_bump_far_out_is_no_product(place):
+    def terminal(x):
+        bump = torch.exp(-4 * (x - x.new_tensor(place)).square().sum(-1))
+        return -torch.cos(2 * x).sum(-1) + 30 * bump
+
+    assert (
+        factors(rc.FreeEnergy(rc.SDE(lambda t, x: 0 * x, 1.0, [0.0] * 3), terminal, 1.0, 0.1))
+        is None
+    )
+
+
 def test_a_product_has_the_value_and_the_routes_of_its_factors(trained):
     problem = trained.problem
     assert find_optimum(problem, 30).log_value == pytest.approx(by_quadrature()[0], abs=1e-5)

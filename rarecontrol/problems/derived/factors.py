@@ -1,5 +1,6 @@
 """A free energy whose axes do not interact, as a product of one-dimensional ones."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from rarecontrol.problems.sde import SDE
 from rarecontrol.support.agreement import GOLDEN
 from rarecontrol.support.memory import memo
 
-_PROBES, _ROUNDING = 12, 1e-7
+_PROBES, _POINTS_A_PROBE, _ROUNDING = 12, 512, 1e-7
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,19 @@ def factors(problem: Problem) -> Factors | None:
         return None
     t = problem.times(torch.linspace(0, problem.steps - 1, _PROBES).long().to(problem.device))
     t, unit = t[:, None], (problem.eps * problem.time_scale) ** 0.5
-    gap = probe_points(0 * sde.x0, _PROBES, unit) * torch.logspace(-1, 1, _PROBES).to(t)[:, None]
+    gap = (
+        probe_points(0 * sde.x0[:1], _PROBES, unit) * torch.logspace(-1, 1, _PROBES).to(t)[:, None]
+    )
 
-    def alone(u: Tensor) -> Tensor:
-        """(probes, d, 3): the drift and rewards with only that axis moved."""
-        drift, rewards = _readings(problem, axes.frame, t, torch.diag_embed(u))
-        return torch.cat([drift.diagonal(0, -2, -1)[..., None], rewards], -1)
-
-    # Slopes do not show a coupling that only jumps.
-    apart, (drift, rewards) = alone(gap), _readings(problem, axes.frame, t, gap[:, None])
-    if not (_same(drift[:, 0], apart[..., 0]) and _same(rewards[:, 0], apart[..., 1:].sum(1))):
+    if not _adds_up(problem, axes.frame, t, unit):
         return None
-    marks = alone(gap[:, :1].expand_as(gap)).transpose(0, 1).flatten(1)
+    # Each axis is moved alone, and all by the same amounts.
+    drift, rewards = _readings(
+        problem, axes.frame, t, gap[..., None] * torch.eye(sde.dimension).to(t)
+    )
+    marks = (
+        torch.cat([drift.diagonal(0, -2, -1)[..., None], rewards], -1).transpose(0, 1).flatten(1)
+    )
     groups: list[list[int]] = []
     for j in axes.bent.nonzero()[:, 0].tolist():
         alike = next((group for group in groups if _same(marks[group[0]], marks[j])), None)
@@ -90,6 +92,26 @@ def factors(problem: Problem) -> Factors | None:
     straight = solve_straight(problem, axes, unit)
     origin = GOLDEN * (unit + float(torch.linalg.solve(axes.frame, sde.x0).abs().max()))
     return None if straight is None else Factors(problem, axes, groups, straight, origin)
+
+
+def _adds_up(problem: FreeEnergy, frame: Tensor, t: Tensor, unit: float) -> bool:
+    """Whether moving two random sets of axes together does the sum of what each does alone.
+
+    A few slopes show neither a coupling that only jumps nor a narrow one, which may hold a route.
+    """
+    x0, random = problem.sde.x0, torch.Generator().manual_seed(0)
+    natural = float((frame.inverse() * problem.scales).norm(dim=-1).max())
+    low, high = math.log10(min(unit, natural)) - 0.5, math.log10(max(unit, natural)) + 1
+    u, coins = torch.randn(2, _PROBES, _POINTS_A_PROBE, len(x0), generator=random).to(x0)
+    u = u * torch.logspace(low, high, _POINTS_A_PROBE).to(u)[:, None]
+    moves = u, 0 * u, u * (coins > 0), u * (coins <= 0)
+    for parts in zip(*(_readings(problem, frame, t, move) for move in moves), strict=True):
+        both, neither, first, second = parts
+        size = torch.stack(parts).abs().sum((0, -1))[..., None]
+        size = size + size.nanmedian(1, keepdim=True).values.nan_to_num(0.0)
+        if ((both + neither - first - second).abs() > _ROUNDING * size).any():
+            return False
+    return True
 
 
 def _at_rest(problem: FreeEnergy) -> float:
