@@ -19,7 +19,8 @@ from rarecontrol.training.losses import Loss
 from rarecontrol.training.losses.exit_time import ExitTimeResidual
 from rarecontrol.training.losses.own import build_loss, find_loss, loss_name
 from rarecontrol.training.parts import Parts
-from rarecontrol.training.paths.drawing import path_source
+from rarecontrol.training.paths.drawing import PathSource
+from rarecontrol.training.paths.stopped import StoppedPathSource
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.checkpoint import Checkpoint
 from rarecontrol.training.updates.monitor import Monitor
@@ -62,7 +63,8 @@ class Course:
         self.difficulty = difficulty = initial_control.suited_to(chosen, difficulty)
         learned = None if snapshot is None else snapshot["learned"]
         control = initial_control.untrained(chosen, parts, difficulty, settings, learned)
-        source = path_source(control, difficulty, settings, objective, compile)
+        kind = StoppedPathSource if problem.stops_early else PathSource
+        source = kind(control, difficulty, settings, objective, compile)
         monitor = Monitor(difficulty.problem, log_dir, parts.use_lightning)
         try:
             self.module = module = ControlModule(control, source, monitor, store, parts)

@@ -12,7 +12,6 @@ from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import BlowUpError
 from rarecontrol.instanton.routes import Route
 from rarecontrol.problems.base import Problem, State
-from rarecontrol.problems.findings.structure import is_autonomous
 from rarecontrol.sampling.batch import Batch, record, whole_step
 from rarecontrol.sampling.noise import ForcedNoise, Forcings, widening
 from rarecontrol.support import ranks, seeds
@@ -36,7 +35,6 @@ _MOST_WIDENING = 8
 _OFF_POLICY_REUSE, _USES_OF_A_PATH = 64, 4
 # Natural gradients would fit the noise of paths that they saw twice, and need only small batches.
 _RIDGED_REUSE, _RIDGED_POINTS, _RIDGED_PATHS = 32, 3200, 32
-_STOPPED_PATHS, _PATHS_A_SEQUEL = 256, 5
 # Each search costs as much as hundreds of updates in more dimensions than this.
 _ADVERSARY_DIMENSIONS = 4
 # A path that goes this many times as far as the usual one has blown up.
@@ -190,6 +188,7 @@ class PathSource:
         return record(control, forcings.force.shape[1], noise, kernel, start)
 
     def _with_sequels(self, control: Control, batch: Batch, random: torch.Generator) -> Batch:
+        """Only paths that stop can have been cut off."""
         return batch
 
     def _escapes(self, problem: Problem, paths: int, random: torch.Generator) -> Batch:
@@ -236,47 +235,3 @@ class PathSource:
             torch.arange(self.copies) + torch.rand(self.copies, generator=random)
         ) / self.copies
         return [low * (high / low) ** place for place in (1.2 * places - 0.1).clamp(0, 1).tolist()]
-
-
-class StoppedPathSource(PathSource):
-    """Paths of any length are learned from in stretches, and an exit can be lost from sight."""
-
-    escaping = 0.5
-
-    def size_batches(self) -> None:
-        super().size_batches()
-        self.paths = max(self.widening * _STOPPED_PATHS, self.batch_paths)
-        self.stretches = not self.loss.whole_paths
-        self.round *= 4 if self.stretches else 1
-
-    def _with_sequels(self, control: Control, batch: Batch, random: torch.Generator) -> Batch:
-        """New paths branch off from those that were cut off, on their way in and at their end.
-
-        Those rest in a well on the way. Any constant fits g there, and only the ways in and out
-        tell which. Without them g sinks, and the control loses the route through that well.
-        """
-        problem, resting = batch.problem, batch.states[:, batch.ending == 0]
-        endless = problem.horizon is None and not problem.time_rate and is_autonomous(problem)
-        if not (self.stretches and endless and resting.numel()):
-            return batch
-        count = self.paths // _PATHS_A_SEQUEL
-        rows = torch.randint(resting.shape[1], (count,), generator=random)
-        k = torch.randint(int(batch.length.median()), (count,), generator=random)
-        k[::3] = -1
-        unforced = random_forcings(problem, rows < 0, 0.0, self.difficulty.duration, random)
-        start = problem.start_at(resting[k, rows])
-        return batch.joined(self._record("own", control, unforced, random, start))
-
-    def seek_adversaries(self) -> None:
-        """They need a fixed horizon."""
-
-
-def path_source(
-    control: Neural | NeuralVariate,
-    difficulty: Difficulty,
-    settings: Settings,
-    loss: Loss,
-    compile: bool | None,
-) -> PathSource:
-    kind = StoppedPathSource if difficulty.problem.stops_early else PathSource
-    return kind(control, difficulty, settings, loss, compile)
