@@ -16,6 +16,8 @@ from rarecontrol.support.skew import Skew
 _TIME_MODES, _WAVES, _CELLS = 12, 56, 64
 # An axis spans this much more than the paths that it was placed on.
 _MARGIN = 1.1
+# A path that goes this many times as far as the usual one met an unstable step.
+_RUNAWAY = 10
 # A step's variance stays between these multiples of the noise's.
 _NARROWEST, _WIDEST = 0.2, 3.0
 # The powers of the place within a cell, in terms of the five quartic B-splines that reach it.
@@ -30,10 +32,12 @@ class Layout(NamedTuple):
 
 
 class Cumulants(NamedTuple):
-    value: Tensor  # W
-    slope: Tensor  # of W, in each z_i
+    """Of W/size, which has no unit, and so fits single precision."""
+
+    value: Tensor
+    slope: Tensor  # in each z_i
     variance: Tensor  # of the step along each axis, over the noise's
-    third: Tensor | None  # derivative of W in each z_i, if any axis is bent
+    third: Tensor | None  # derivative in each z_i, if any axis is bent
 
 
 class Ridges(nn.Module):
@@ -48,7 +52,7 @@ class Ridges(nn.Module):
     reading: Tensor  # z = reading · (x − centre); a vector stands for its diagonal matrix
     rotation: Tensor | None
     choice: Tensor  # (bent, d): the rows of the identity that pick the bent axes
-    reach: Tensor  # the variance that one step's noise gives each z_i, over ε
+    reach: Tensor  # the variance that one step's noise gives each z_i, times size/ε
     size: Tensor
     basis: Tensor  # (steps, time modes)
     shapes: Tensor  # (2 + waves, cells, 5): the powers in each cell of z, z²/2 and some sines
@@ -71,10 +75,9 @@ class Ridges(nn.Module):
         self.register_buffer("shapes", _shapes().to(self.reach), persistent=False)
 
     def place(self, axes: Axes, states: Tensor, near: Tensor, size: float) -> None:
-        """Span the `near` states (..., d) along bent axes, and the `states` along the others."""
+        """Span paths (steps, paths, d): those `near` along bent axes, and all along the others."""
         inverse = axes.frame.inverse()
-        wide, narrow = ((x.flatten(0, -2) @ inverse.T).aminmax(dim=0) for x in (states, near))
-        low, high = torch.where(axes.bent, torch.stack(narrow), torch.stack(wide))
+        low, high = torch.where(axes.bent, _span(near @ inverse.T), _span(states @ inverse.T))
         radius = _MARGIN * (high - low) / 2
         reading = inverse / radius[:, None]
         self.centre.copy_(axes.frame @ (low + high) / 2)
@@ -82,7 +85,7 @@ class Ridges(nn.Module):
         if self.rotation is not None and axes.rotation is not None:
             self.rotation.copy_(axes.rotation)
         self.choice.copy_(torch.eye(len(low), device=low.device)[axes.bent])
-        self.reach.copy_(self.dt / radius**2)
+        self.reach.copy_(size * self.dt / radius**2)
         self.size.fill_(size)
 
     def parts(self) -> list[tuple[Tensor, Tensor]]:
@@ -105,19 +108,21 @@ class Ridges(nn.Module):
         twist: Scale = DiagonalScale(0.5 * variance.log().to(step.y))
         if self.rotation is not None:
             twist = RotatedScale(self.rotation, twist)
-        skew, slope = None, slope.to(step.y)
+        skew, slope = None, self.size * slope.to(step.y)
         if third is not None:
-            third = (third * (self.reach / variance) ** 1.5).to(step.y) * step.eps.sqrt()
+            third = (third * (self.reach / variance) ** 1.5).to(step.y) * (
+                step.eps / self.size
+            ).sqrt()
             skew = Skew.with_cumulant(third, self.rotation)
         slope = slope * self.reading if self.layout.plain else slope @ self.reading
-        return value.to(step.y), slope, twist, skew
+        return self.size * value.to(step.y), slope, twist, skew
 
     def cumulants(self, step: Step, strength: Tensor) -> Cumulants:
         k, z = step.k, self.coordinates(step.y)
         # The interpreter reads a table of all steps, which is made once, as it traces.
         tabled = (type(k) is Tensor and is_tracing()) or k.numel() > len(self.basis)
         rows = k if tabled else torch.arange(k.numel(), device=k.device).view_as(k)
-        basis = (strength * self.size).float() * (self.basis if tabled else self.basis[k.flatten()])
+        basis = strength.float() * (self.basis if tabled else self.basis[k.flatten()])
         third: Tensor | None = None
         if self.layout.bent == z.shape[-1]:
             heights, slope, bend, third = self._splines(basis, rows, z)
@@ -154,6 +159,13 @@ class Ridges(nn.Module):
         powers = self.shapes.transpose(0, 1)[:, None].expand(-1, points, -1, -1)
         parts = _derivatives(powers, places)
         return torch.stack([p * (_CELLS / 2) ** n for n, p in enumerate(parts)], 2).flatten(0, 1)
+
+
+def _span(paths: Tensor) -> Tensor:
+    """(2, d): the least and the greatest of each coordinate, without the paths that ran away."""
+    lengths = (paths - paths[0]).abs().amax((0, 2))
+    usual = paths[:, lengths <= _RUNAWAY * lengths.median()].flatten(0, 1)
+    return torch.stack([usual.amin(0), usual.amax(0)])
 
 
 def _bounded(variance: Tensor) -> Tensor:

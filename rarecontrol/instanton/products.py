@@ -13,7 +13,7 @@ from torch import Tensor
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.routes import Route, Scattered, routes
-from rarecontrol.instanton.search import UnboundedError
+from rarecontrol.instanton.search import UnboundedError, instantons
 from rarecontrol.instanton.starts import action
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.derived.factors import Factors, factors
@@ -95,6 +95,7 @@ def product_routes(problem: Problem) -> ProductRoutes | None:
 
 
 def _scattered(factor: Problem) -> _Axis:
+    instantons(factor)  # it refuses a best path that did not converge, as on an unstable step
     found, complete = routes(factor)
     found = [route for route in found if route.value > found[0].value - _NEAR * factor.eps]
     # Feedback holds paths close to a route, and so hides the law's tails.

@@ -128,6 +128,24 @@ def test_single_steps_need_no_rows_of_their_own():
     assert torch.allclose(found.float(), rows.T @ rows, atol=1e-3)
 
 
+def cubic(length=1.0, energy=1.0, scheme=None):
+    start, sigma = [-length, -length, -0.8 * length], length / energy**0.5
+    sde = rc.SDE(lambda t, x: x - x**3 / length**2, sigma, start, 0.4 * energy)
+    return rc.FreeEnergy(sde, lambda x: 0.7 * energy / length * x.sum(-1), 2.0, 0.1, scheme=scheme)
+
+
+def test_ridges_learn_alike_in_any_units():
+    usual, tiny = (
+        rc.estimate(problem, rc.train(problem, steps=32, **FROM_NOTHING), 500).rel_error
+        for problem in (cubic(), cubic(1e-6, 1e-20))
+    )
+    assert tiny == pytest.approx(usual, rel=0.05)
+
+
+def test_a_path_that_only_an_unstable_step_takes_is_no_route():
+    assert product_routes(cubic(scheme="strang")) is None
+
+
 def bowl():
     pull = torch.tensor([0.5, 1.0, 2.0]).double()
     sde = rc.SDE(lambda t, x: 0.3 * x, [1.0, 0.5, 2.0], [1.0, 0.0, -1.0], 0.5)

@@ -37,16 +37,17 @@ class Metric(NamedTuple):
 @torch.no_grad()
 def measure(control: Neural, batch: Batch, windows: list[int]) -> Metric:
     """For a loss that compares whole paths, and their stretches of these lengths."""
-    ridges, eps = control.field.ridges, batch.problem.eps
+    ridges = control.field.ridges
     assert ridges is not None
+    eps = batch.problem.eps / float(ridges.size)  # in the ridges' own unit
     count = min(batch.paths, max(_FEWEST_PATHS, _POINTS // len(batch.drive)))
     batch = batch.select(torch.linspace(0, batch.paths - 1, count).long().to(batch.length))
     own = batch.log_weights(control)[batch.detour == batch.detour.min()]
     distance = float((own - own.median()).abs().median()) / _NORMAL_MAD
 
-    z, scores = ridges.coordinates(batch.step().y), _scores(control, ridges, batch)
+    z, scores = ridges.coordinates(batch.step().y), _scores(control, ridges, batch, eps)
     weights = (count * (1 + batch.detour)).rsqrt().float()[:, None]
-    basis, table = ridges.size.float() * ridges.basis, ridges.sampled_shapes(_NODES_A_CELL)
+    basis, table = ridges.basis, ridges.sampled_shapes(_NODES_A_CELL)
     nodes = ((z + 1) * (len(table) / 2)).long().clamp(0, len(table) - 1)
     inverses = []
     for parameter, axes in ridges.parts():
@@ -70,12 +71,12 @@ def measure(control: Neural, batch: Batch, windows: list[int]) -> Metric:
     return Metric(inverses, distance if math.isfinite(distance) else 1.0)
 
 
-def _scores(control: Neural, ridges: Ridges, batch: Batch) -> Tensor:
+def _scores(control: Neural, ridges: Ridges, batch: Batch, eps: float) -> Tensor:
     """(steps, paths, d, 3): the slopes of each step's log-density in W′, W″ and W‴ of each axis.
 
     To first order they are the Hermite polynomials of the step's normal.
     """
-    step, eps = batch.step(), batch.problem.eps
+    step = batch.step()
     normal = control.with_twist().proposal(step).normal_of(step, batch.drive)
     normal = (normal if ridges.rotation is None else normal @ ridges.rotation).float()
     width = (eps * ridges.reach / ridges.cumulants(step, control.field.strength).variance).sqrt()
