@@ -12,6 +12,7 @@ from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime,
 from rarecontrol.problems.expectation import Expectation
 from rarecontrol.problems.free_energy import FreeEnergy
 from rarecontrol.problems.named import named_problem
+from rarecontrol.problems.operators import Fourier, Operator
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.tail import TailProbability
 
@@ -50,9 +51,11 @@ __all__ = [
     "Committor",
     "ExitProbability",
     "Expectation",
+    "Fourier",
     "FreeEnergy",
     "Loss",
     "MeanExitTime",
+    "Operator",
     "RareControlError",
     "RareControlWarning",
     "Result",

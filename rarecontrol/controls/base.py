@@ -90,6 +90,14 @@ class Beginning(NamedTuple):
     start: Tensor | None  # the normals of a random start
 
 
+class WholeDraw(NamedTuple):
+    """All the normals of some paths, with the log of their own density over the one that drew."""
+
+    start: Tensor  # of a random start, (paths, size)
+    steps: Tensor  # (steps, paths, drives)
+    log_ratio: Tensor
+
+
 class Control(nn.Module, ABC):
     """A rule for drawing each step. Every control gives an unbiased estimate.
 
@@ -104,6 +112,9 @@ class Control(nn.Module, ABC):
     on_grid = True  # whether it holds tables over the problem's own time steps
     local = False  # whether it knows stopped paths only near its instantons
     defensive = False  # whether some of its paths are drawn by a defensive component
+    # One that draws whole paths may hold so many at once. Its `proposal` then leaves steps alone.
+    whole_paths: int | None = None
+    draw_work = 0.0  # the counted work of drawing one whole path
     learning_curve: dict[str, Any] | None = None  # from `rc.train`; it is not saved
 
     def __init_subclass__(cls) -> None:
@@ -151,6 +162,10 @@ class Control(nn.Module, ABC):
         x, _, *rest = problem.start_at(problem.sde.start_from(start))
         memory = self.memory(paths, generator, start)
         return Beginning((x, initial_proposal.log_ratio(start), *rest, *memory), start)
+
+    def draw_whole(self, paths: int, generator: torch.Generator) -> WholeDraw:
+        """For a control of `whole_paths`."""
+        raise NotImplementedError
 
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         proposal = self.proposal(step)

@@ -3,7 +3,6 @@
 from rarecontrol.controls.base import Control, Proposal
 from rarecontrol.problems.derived.factors import Factors
 from rarecontrol.problems.schemes.base import Step
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.linear import DiagonalScale, RotatedScale
 
 
@@ -19,7 +18,7 @@ class Product(Control):
         places = [(x - self.problem.sde.x0) @ self.reading for x in (step.x, step.position, step.y)]
         for part, group in zip(self.parts, factors.groups, strict=True):
             x, position, y = (each[..., group, None] + factors.origin for each in places)
-            sigma = Sigma(part.problem.sde.constant_sigma, diagonal=True)
+            sigma = part.problem.sde.sigma(step.t, step.x)
             k, t = step.k[..., None], step.t[..., None]
             own = part.proposal(Step(k, t, x, position, y, sigma, step.eps, step.dt))
             assert own.shift is not None and own.scale is not None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Generator, Tensor
 
-from rarecontrol.controls.base import Control, Draw, Proposal
+from rarecontrol.controls.base import Control, Draw, Proposal, WholeDraw
 from rarecontrol.controls.initial_proposal import InitialProposal
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.schemes.base import Step
@@ -16,6 +16,16 @@ class Reused(Control):
     def __init__(self, control: Control, problem: Problem, delay: int = 0) -> None:
         super().__init__(problem)
         self.control, self.cost, self.delay = control, control.cost, delay
+        self.whole_paths = control.whole_paths
+
+    def draw_whole(self, paths: int, generator: Generator) -> WholeDraw:
+        whole, steps = self.control.draw_whole(paths, generator), self.problem.steps
+        if len(whole.steps) == steps:
+            return whole
+        normals = whole.steps.new_empty(steps, *whole.steps.shape[1:]).normal_(generator=generator)
+        kept = whole.steps[max(-self.delay, 0) :][: steps - max(self.delay, 0)]
+        normals[max(self.delay, 0) :][: len(kept)] = kept
+        return whole._replace(steps=normals)
 
     def proposal(self, step: Step) -> Proposal:
         return self.control.proposal(self._own(step))

@@ -6,6 +6,7 @@ import warnings
 import torch
 
 from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.matrix_free.grid import grid_for_many
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.rolling import roll_out
 from rarecontrol.instanton.search import findings, instantons, require_horizon, search_is_cheap
@@ -19,6 +20,7 @@ from rarecontrol.problems.findings.step_size import (
     StepSize,
     grid_steps,
 )
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.memory import memo
 
@@ -36,6 +38,8 @@ def with_horizon_grid(problem: Problem) -> Problem:
 
 @memo
 def _picked(problem: Problem) -> tuple[float, str | None]:
+    if problem.sde.is_large:
+        return grid_for_many(problem)
     rules = StepSize(problem)
     grid = _accurate(rules.scouted(problem.time_scale, _scout))
     return rules.aligned(grid.dt), grid.scheme
@@ -45,7 +49,7 @@ def resolved(problem: Problem, fewest: int, most: int) -> Problem:
     """On a grid of at least `fewest` steps. It resolves every rate if `most` steps can."""
     span = problem.time_scale
     grid = StepSize(problem).scouted(span, _scout)
-    if grid.scheme == "exponential" and (points := _scout(grid)) is not None:
+    if grid.scheme in EXPONENTIAL and (points := _scout(grid)) is not None:
         needed = grid_steps(span / StepSize(grid).resolving(points))
         if needed <= most:
             grid = problem.on_grid(min(span / needed, grid.dt), "strang")

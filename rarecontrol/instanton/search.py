@@ -17,12 +17,13 @@ from rarecontrol.instanton.starts import action_unit, start_count
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import opaque_functions, searches_see_all
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.memory import memo_for_every_eps
 
 # Steps × (d + m)² at which a search takes about half a minute.
-_AFFORDABLE = 1e7
+_AFFORDABLE, _AFFORDABLE_WORK = 1e7, 30.0
 # Second differences take 4d² calls of a function that autograd cannot follow. They serve up
 # to these dimensions, by whether it takes a batch.
 _MOST_DIFFERENCED = {True: 6, False: 3}
@@ -104,6 +105,11 @@ def search_is_cheap(problem: Problem) -> bool:
     return problem.steps <= most_cheap_steps(problem)
 
 
+def search_work(problem: Problem) -> float:
+    """That of its matrices."""
+    return _AFFORDABLE_WORK * problem.steps * _width(problem) ** 2 / _AFFORDABLE
+
+
 def _width(problem: Problem) -> int:
     """Of the matrices that a search works on."""
     law = problem.sde.law
@@ -142,7 +148,7 @@ def _refined(problem: Problem, coarse: Findings) -> Findings | None:
     old, chain = coarse.instantons, with_start_step(problem)
     if not coarse.complete or coarse.leads or not old or not all(path.regular for path in old):
         return None
-    if old[0].objective.problem.scheme == "exponential":
+    if old[0].objective.problem.scheme in EXPONENTIAL:
         return None  # its drives mean something else at each step size
     rows = problem.indices()[:, 0] * len(old[0].drive) // problem.steps
     drives = drives_of(chain, old, torch.stack([path.drive[rows] for path in old], 1))

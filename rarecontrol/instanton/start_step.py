@@ -14,8 +14,8 @@ from rarecontrol.instanton.path import Departure, Instanton
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.calculus import jacobian, tracked
+from rarecontrol.support.maps import Dense, LinearMap
 from rarecontrol.support.modules import shallow_copy
 
 
@@ -64,9 +64,9 @@ class WithStartStep(Problem):
     def log_payoff(self, state: State) -> Tensor:
         return self.inner.log_payoff(state)
 
-    def final_sigma(self, x: Tensor) -> Sigma:
+    def final_sigma(self, x: Tensor) -> LinearMap:
         matrix = self.inner.final_sigma(x).matrix()
-        return Sigma(pad(matrix, (0, self.drives - matrix.shape[-1])))
+        return Dense(pad(matrix, (0, self.drives - matrix.shape[-1])))
 
     def normals(self, drive: Tensor) -> Tensor:
         """The start's, from the drive of step 0."""

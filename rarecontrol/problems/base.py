@@ -207,7 +207,7 @@ class Problem(Chain, ABC):
         """Follow what the user has changed since their last call to us, or else refuse it."""
         self.sde.refresh()
         for part in self.functions():
-            part.model.refresh(self.sde.x0, self.sde.unit)
+            part.refresh(self.sde.x0, self.sde.unit)
         if (revision := self._revision()) != self._fitted:
             self.refit()
             self._fitted = revision

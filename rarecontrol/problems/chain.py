@@ -9,17 +9,17 @@ from torch import Tensor
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.functions import UserFunction
-from rarecontrol.problems.schemes import SCHEMES
+from rarecontrol.problems.schemes import SCHEMES, exponential_scheme
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.schemes.spacing import AtJumps, NearWells, Spacing
 from rarecontrol.problems.schemes.uneven import UNEVEN
 from rarecontrol.problems.schemes.walls import mapped_position, mapped_step
 from rarecontrol.problems.sde import SDE
 from rarecontrol.problems.sealed import Sealed
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support import checks, limits
 from rarecontrol.support.capacity import fits_in_memory
 from rarecontrol.support.entry import entry_point
+from rarecontrol.support.maps import LinearMap
 from rarecontrol.support.modules import shallow_copy
 
 Function = TypeVar("Function", bound=UserFunction)
@@ -113,12 +113,17 @@ class Chain(Sealed):
         if self.horizon is not None:
             limits.steps(self.horizon, self.dt, self.sde.dimension)
             self.steps, self.dt = checks.whole_steps(self.horizon, self.dt)
-        self.scheme, self.lead = self.scheme or "euler", round(self.sde.burn_in / self.dt)
+        self.scheme, self.lead = self.scheme or self._usual(), round(self.sde.burn_in / self.dt)
         self.halvings = halvings
         self._make_stepper()
         if (jumps := self._at_jumps) is not None:
             self.lead = self.nearest_step(self.sde.burn_in)
             self.steps = jumps.steps if self.horizon else self.steps
+
+    def _usual(self) -> str:
+        """The scheme of a dt that comes without one."""
+        exact = self.sde.has_linear_part and self.sde.has_limit and not self.is_uneven
+        return exponential_scheme(self.sde) if exact else "euler"
 
     def _make_stepper(self) -> None:
         spacing: Spacing | None = self.near_wells
@@ -319,7 +324,7 @@ class Chain(Sealed):
     def final_position(self, x: Tensor) -> Tensor:
         return self.position(self.index(self.steps).squeeze(0), x)
 
-    def final_sigma(self, x: Tensor) -> Sigma:
+    def final_sigma(self, x: Tensor) -> LinearMap:
         """How a drive moves these states at the horizon."""
         return self.stepper.sigma(self.sde, x.new_tensor(self.horizon), x)
 

@@ -16,6 +16,7 @@ from rarecontrol.problems.tail import smoothed_indicator
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.entry import entry_point
+from rarecontrol.support.maps import Diagonal
 from rarecontrol.support.modules import shallow_copy
 
 # Searches read a payoff this far inside the set where it pays, in the state's scales, and never
@@ -110,7 +111,7 @@ class Expectation(Problem):
         if self.edge is None:
             return eps * size.log()
         scales = self.units
-        edge = project(self.edge.height, end, scales.square().diag())
+        edge = project(self.edge.height, end, Diagonal(scales).gram)
         normal = value_and_gradient(self.edge.height, edge)[1] * scales
         inward = _INSIDE * scales * torch.nn.functional.normalize(normal, dim=-1, eps=1e-150)
         nearby = self._pay(edge + inward).abs().nan_to_num(0, 0, math.inf)

@@ -93,9 +93,18 @@ class UserFunction(nn.Module):
 
     def forward(self, t: Tensor | None, x: Tensor) -> Tensor:
         """t broadcasts against the batch of x (..., d). Returns (..., *shape)."""
+        return self.evaluate(t, x if self.within is None else self.within(t, x))
+
+    def arguments(self, x: Tensor) -> Tensor:
+        """The rows that its model takes for these states."""
+        return x
+
+    def refresh(self, x0: Tensor, unit: Callable[[], Tensor]) -> None:
+        self.model.refresh(self.arguments(x0), lambda: self.arguments(unit()).abs())
+
+    def evaluate(self, t: Tensor | None, x: Tensor) -> Tensor:
+        """On rows of `arguments`."""
         budget.check()
-        if self.within is not None:
-            x = self.within(t, x)
         rows = x.reshape(-1, x.shape[-1]) if x.dim() != 2 else x
         if t is None or not self.model.timed:
             time = x.new_zeros(())
@@ -119,7 +128,7 @@ class UserFunction(nn.Module):
 
         def failure(t: float) -> Exception | None:
             try:
-                self.model.call.rows(x0.new_tensor(t), x0.repeat(2, 1))
+                self.model.call.rows(x0.new_tensor(t), self.arguments(x0).repeat(2, 1))
             except Exception as error:
                 return error
             return None
@@ -141,6 +150,7 @@ class UserFunction(nn.Module):
 
     def digest(self, x0: Tensor, horizon: float | None, rounded: bool = False) -> str:
         """It changes with what the function does, even far from x0 or for a moment."""
+        x0 = self.arguments(x0)
 
         def compute() -> str:
             call = self.model.call

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.findings.probing import probe_points
-from rarecontrol.problems.functions import UserFunction, takes_time
+from rarecontrol.problems.functions import OfState, UserFunction, takes_time
 from rarecontrol.problems.model.recording import record
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.calculus import value_and_gradient
-from rarecontrol.support.linear import dot, matvec
+from rarecontrol.support.linear import dot
+from rarecontrol.support.maps import Diagonal, LinearMap
 from rarecontrol.support.modules import shallow_copy
 
 # The distance to a set that the noise does not lead to.
@@ -55,7 +55,7 @@ class Level(UserFunction):
     def _is_a_flag(self, x0: Tensor) -> bool:
         if not self.height(x0) >= 0:
             return False
-        heights = self.readings(x0 + _offsets(x0, torch.eye(len(x0)).to(x0)).flatten(0, 1))
+        heights = self.readings(x0 + _offsets(x0, _everywhere(x0)).flatten(0, 1))
         return bool((heights == 0).sum() > 1 and not (heights < 0).any())
 
     def require_slope(self, sde: SDE, duration: float = 0.0) -> None:
@@ -63,8 +63,8 @@ class Level(UserFunction):
         x0, names = sde.x0, record(self.model.call, sde.x0).names
         if not self.opaque and not any(map(_DISCONTINUOUS.match, names)):
             return
-        jumps = self._jumps(x0, sde.sigma(x0.new_zeros(()), x0).matrix())
-        if not len(jumps) and not len(self._jumps(x0, torch.eye(len(x0)).to(x0))):
+        jumps = self._jumps(x0, sde.sigma(x0.new_zeros(()), x0))
+        if not len(jumps) and not len(self._jumps(x0, _everywhere(x0))):
             # No ray met the set, so judge by the slope around x0.
             # One that moves may not be there yet.
             t = torch.linspace(0, duration, 1 if self.autonomous else _TIMES).to(x0)[:, None]
@@ -76,7 +76,7 @@ class Level(UserFunction):
                 f"between two steps, and those crossings would be lost. {_REMEDY}"
             )
 
-    def _jumps(self, x0: Tensor, directions: Tensor) -> Tensor:
+    def _jumps(self, x0: Tensor, directions: LinearMap) -> Tensor:
         """For each ray from x0 that meets the set, whether h stays away from 0 up to the edge."""
         offsets = _offsets(x0, directions)
         inside = self.readings(x0 + offsets.flatten(0, 1)).view(offsets.shape[:2]) >= 0
@@ -127,7 +127,7 @@ class Level(UserFunction):
         return bool((on_edge & (self.readings(edge + reach * inward) < 0)).any())
 
     def distance(
-        self, sigma: Callable[[Tensor], Sigma], t: Tensor, x: Tensor, refined: bool = False
+        self, sigma: Callable[[Tensor], LinearMap], t: Tensor, x: Tensor, refined: bool = False
     ) -> Tensor:
         """−h/|σᵀ∇h|: to first order, how far the noise must carry x. Negative inside the set.
 
@@ -146,22 +146,26 @@ class Level(UserFunction):
         # σ need not be defined inside the set, where paths stop.
         return torch.where(distance.isnan() & (height >= 0), -height, distance)
 
-    def _normal(self, sigma: Sigma, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _normal(self, sigma: LinearMap, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         height, slope = value_and_gradient(lambda x: self.height(x, t), x)
         return height, sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
 
 
-def _offsets(x0: Tensor, directions: Tensor) -> Tensor:
-    """Along rays in the span of `directions` (d, m), at any scale. Shape (lengths, rays, d)."""
-    rays = matvec(directions, probe_points(x0.new_zeros(directions.shape[1]), _RAYS // 2, 1.0))
+def _everywhere(x0: Tensor) -> LinearMap:
+    return Diagonal(torch.ones_like(x0))
+
+
+def _offsets(x0: Tensor, directions: LinearMap) -> Tensor:
+    """Along rays in the range of `directions`, at any scale. Shape (lengths, rays, d)."""
+    rays = directions.apply(probe_points(directions.zero(), _RAYS // 2, 1.0))
     rays = torch.nn.functional.normalize(torch.cat([rays, -rays]), dim=-1, eps=1e-300)
     return torch.logspace(-15, 15, 91).to(x0)[:, None, None] * rays
 
 
-def project(height: Callable[[Tensor], Tensor], x: Tensor, metric: Tensor) -> Tensor:
-    """A near point of {h = 0}, by Newton steps along metric · ∇h; x where h is flat."""
+def project(height: OfState, x: Tensor, metric: OfState) -> Tensor:
+    """A near point of {h = 0}, by Newton steps along metric(∇h); x where h is flat."""
     for _ in range(4):
         value, slope = value_and_gradient(height, x)
-        direction = matvec(metric, slope)
+        direction = metric(slope)
         x = x - ((value / dot(slope, direction)).unsqueeze(-1) * direction).nan_to_num(0, 0, 0)
     return x

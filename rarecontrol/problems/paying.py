@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from rarecontrol.problems.findings.probing import trial_rows
 from rarecontrol.problems.functions import OfState
 from rarecontrol.problems.level import project
 from rarecontrol.support import seeds
 from rarecontrol.support.calculus import value_and_gradient
+from rarecontrol.support.maps import Diagonal
 
 _AT_ZERO = {"relu", "relu_", "abs", "absolute", "sign", "sgn", "heaviside"}
 _AT_OTHERS = {
@@ -42,7 +44,7 @@ class PayingSet:
 
 def find_paying_set(payoff: OfState, x0: Tensor, scales: Tensor) -> PayingSet | None:
     """None unless the switches tell where the payoff is zero from where it is not."""
-    count = _switches(payoff, x0.repeat(len(x0) + 1, 1)).shape[-1]
+    count = _switches(payoff, x0.repeat(trial_rows(x0), 1)).shape[-1]
     if not 0 < count <= _MOST_SWITCHES:
         return None
     random = seeds.generator(0, torch.device("cpu"))
@@ -75,7 +77,7 @@ def _beside(payoff: OfState, j: int, x: Tensor, scales: Tensor) -> tuple[Tensor,
     """Points on both sides of a switch's zero, and its usual slope there."""
     switch = partial(_switch, payoff, j)
     for _ in range(3):
-        x = project(switch, x, scales.square().diag())
+        x = project(switch, x, Diagonal(scales).gram)
     slope = (value_and_gradient(switch, x)[1] * scales).nan_to_num(0, 0, 0)
     across = _BESIDE * scales * torch.nn.functional.normalize(slope, dim=-1, eps=1e-300)
     size = slope.norm(dim=-1).median()

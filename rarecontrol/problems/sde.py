@@ -3,42 +3,53 @@
 import math
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from rarecontrol.errors import InputError
+from rarecontrol.problems.coefficients import NoiseProducts, SplitDrift
+from rarecontrol.problems.findings import slopes
 from rarecontrol.problems.findings.probing import probe_points
 from rarecontrol.problems.functions import UserFunction
+from rarecontrol.problems.noise_drift import colours_of, stratonovich_drift
+from rarecontrol.problems.operators import (
+    FEW_COORDINATES,
+    ConstantMap,
+    Fourier,
+    Operator,
+    numbers_of,
+)
 from rarecontrol.problems.sealed import Sealed
-from rarecontrol.problems.sigma import Sigma, constant_sigma
 from rarecontrol.problems.sources import Sources
 from rarecontrol.problems.starts.law import Law, is_random, start_law
 from rarecontrol.problems.torchsde import read_model
 from rarecontrol.problems.wall import Wall
 from rarecontrol.support import checks, limits, seeds
-from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.capacity import fits_as_matrices
 from rarecontrol.support.entry import entry_point, users_device
+from rarecontrol.support.maps import Dense, Diagonal, LinearMap
 from rarecontrol.support.memory import call_memory
 from rarecontrol.support.modules import shallow_copy
 
 _PROBES, _START_PROBES = 8, 256
-# σ is differenced over this share of one step's noise.
-_NUDGE = 1e-5
 # The change in its functions that a stationary law still fits, which is float32's rounding.
 _SETTLED = 1e-5
 _FUNCTIONS = ("drift", "sigma_function", "after_step")
 
 
 class SDE(Sealed):
-    """dX = b(t, X) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
+    """dX = (L X + b(t, X)) dt + √ε σ dB in d dimensions, driven by m Brownian motions.
 
     Args:
-        drift: b, a function or module (t, x) -> (..., d), in torch or NumPy.
-        sigma: a number, a diagonal (d,), a matrix (d, m), or a function of (t, x) that returns a
-            diagonal (..., d) or a matrix (..., d, m). D = σσᵀ may be singular.
+        drift: b, a function or module (t, x) -> (..., d), in torch or NumPy. With `linear` it may
+            be None.
+        sigma: a number, a diagonal (d,), a dense or sparse matrix (d, m), an `rc.Fourier`, an
+            `rc.Operator`, or a function of (t, x) that returns a diagonal (..., d) or a matrix
+            (..., d, m). D = σσᵀ may be singular.
         x0: the start, which fixes d and the device: a number, a vector, a `torch.distributions`
             law, or a list of laws and numbers. The attribute `x0` is then the law's middle.
         eps: the noise strength ε > 0.
@@ -46,6 +57,8 @@ class SDE(Sealed):
         after_step: a map of x, or of (t, x), to (..., d) that follows each step, such as a wall.
         jump_times: the times at which any function of the SDE or of its quantity jumps, such as
             both ends of a short pulse. Every grid has a point on each.
+        linear: L, which is stepped exactly: an `rc.Fourier`, a number, a diagonal, or a dense or
+            sparse matrix. The attribute `drift` includes it.
 
     >>> SDE(lambda t, x: -x, sigma=[[0.0], [1.0]], x0=[1.0, 0.0], eps=0.1).noise_dimension
     1
@@ -53,7 +66,7 @@ class SDE(Sealed):
 
     x0: Tensor
     eps_tensor: Tensor
-    constant_sigma: Tensor
+    constant_sigma: ConstantMap | None
     drift: UserFunction
     sigma_function: UserFunction | None
     after_step: Wall | None
@@ -62,13 +75,14 @@ class SDE(Sealed):
 
     def __init__(
         self,
-        drift: Callable[[Tensor, Tensor], Any],
+        drift: Callable[[Tensor, Tensor], Any] | None,
         sigma: Any,
         x0: Any,
         eps: float = 1.0,
         calculus: str = "ito",
         after_step: Callable[..., Any] | None = None,
         jump_times: Any = (),
+        linear: Any = None,
     ) -> None:
         super().__init__()
         self.jump_times = checks.times("jump_times", () if jump_times is None else jump_times)
@@ -87,12 +101,15 @@ class SDE(Sealed):
         self.law_follows_eps = False
         self.calculus = checks.choice("calculus", calculus, ("ito", "stratonovich"))
         self._set_eps(eps)
-        self._wrap(drift, sigma, after_step, torch.where(self.x0 != 0, self.x0.abs(), 1.0))
+        given = None if linear is None else ConstantMap("linear", linear, self.x0, square=True)
+        wrap = partial(self._wrap, drift, given, sigma, after_step)
+        wrap(torch.where(self.x0 != 0, self.x0.abs(), 1.0))
         if any(part.opaque for part in self.functions()):
-            self._wrap(drift, sigma, after_step, self.unit())
-        self.sources = Sources(x0=x0, sigma=None if callable(sigma) else sigma)
+            wrap(self.unit())
+        self.sources = Sources(x0=x0, sigma=numbers_of(sigma), linear=numbers_of(linear))
         self.settled: Tensor | None = None  # what its functions gave when its law was found
         self._fit_wall()
+        self._colour_noise()
         self.revision = self._revision()
 
     @classmethod
@@ -132,10 +149,11 @@ class SDE(Sealed):
         def once() -> None:
             self.sources.refuse_changes()
             for part in self.functions():
-                part.model.refresh(self.x0, self.unit)
+                part.refresh(self.x0, self.unit)
             if (revision := self._revision()) == self.revision:
                 return
             self._fit_wall()
+            self._colour_noise()
             then = self.settled
             if then is not None and not torch.allclose(then, self._readings(), _SETTLED, 0, True):
                 raise InputError(
@@ -155,6 +173,16 @@ class SDE(Sealed):
         return self.sigma_function is not None and self.sigma_function.reads_state
 
     @property
+    def is_large(self) -> bool:
+        """Whether products with vectors are quicker than matrices."""
+        return self.dimension > FEW_COORDINATES
+
+    @property
+    def has_linear_part(self) -> bool:
+        """Whether the user named one."""
+        return isinstance(self.drift, SplitDrift)
+
+    @property
     def autonomous(self) -> bool:
         return all(part.autonomous for part in self.functions())
 
@@ -170,17 +198,17 @@ class SDE(Sealed):
     def functions(self) -> list[UserFunction]:
         return [part for name in _FUNCTIONS if (part := getattr(self, name)) is not None]
 
-    def sigma(self, t: Tensor, x: Tensor) -> Sigma:
-        if self.sigma_function is None:
-            return Sigma(self.constant_sigma, self.constant_sigma.dim() == 1)
-        return Sigma(self.sigma_function(t, x), len(self.sigma_function.shape) == 1)
+    def sigma(self, t: Tensor, x: Tensor) -> LinearMap:
+        if (function := self.sigma_function) is None:
+            assert self.constant_sigma is not None
+            return self.constant_sigma.map
+        if isinstance(function, NoiseProducts):
+            return function.at(t, x)
+        return (Diagonal if len(function.shape) == 1 else Dense)(function(t, x))
 
     def noise_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor:
-        """(ε/2) Σ_j (σ_j·∇)σ_j, by differences along all columns σ_j at once."""
-        reach, here = _NUDGE * (self.eps_tensor * dt).sqrt(), self.sigma(t, x).matrix()
-        there = self.sigma(t.unsqueeze(-1), x.unsqueeze(-2) + reach * here.mT).matrix()
-        change = (there.diagonal(dim1=-3, dim2=-1) - here).sum(-1)
-        return 0.5 * self.eps_tensor / reach * torch.where(change.isnan(), 0.0, change)
+        """(ε/2) Σ_j (σ_j·∇)σ_j, for a step of this length."""
+        return stratonovich_drift(self.sigma, t, x, self.eps_tensor, dt, self.noise_colours)
 
     def ito_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor:
         drift: Tensor = self.drift(t, x)
@@ -189,9 +217,15 @@ class SDE(Sealed):
     def jacobian(self, t: Tensor, x: Tensor) -> Tensor:
         """∂b/∂x at one point, (d, d), with 0 where it does not exist."""
         fits_as_matrices("the drift's slope", x)
-        with torch.inference_mode(False), torch.enable_grad():
-            copies = tracked(x.repeat(len(x), 1))
-            return gradient(self.drift(t, copies).diagonal(), copies).nan_to_num(0, 0, 0)
+        return slopes.transposed_products(partial(self.drift, t), x)(torch.eye(len(x)).to(x))
+
+    def fastest_rate(self, scales: Tensor | None = None) -> float:
+        """Of the drift at the start. Eigenvalues are more exact in the state's own `scales`."""
+        t, x0 = self.x0.new_zeros(()), self.x0
+        if self.dimension > slopes.MOST_FORMED:
+            return slopes.fastest_rate(slopes.transposed_products(partial(self.drift, t), x0), x0)
+        ratios = 1.0 if scales is None else scales / scales[:, None]
+        return float(torch.linalg.eigvals(self.jacobian(t, x0) * ratios).abs().max())
 
     def start_from(self, normals: Tensor) -> Tensor:
         """The random start that these standard normals (..., law.size) stand for."""
@@ -214,8 +248,7 @@ class SDE(Sealed):
         It is rough, but changes exactly as the units of the state, time and noise do.
         """
         times = duration * torch.linspace(0, 0.9, _PROBES).to(self.x0)
-        coupling = self.jacobian(times[0], self.x0).abs()
-        lasts = (coupling * coupling.T).sum(1).rsqrt().clamp(max=duration)
+        lasts = (1 / self._own_rates()).clamp(max=duration)
         scales = spread = torch.zeros_like(self.x0)
         if self.law is not None:
             spread = (self.typical_starts(_START_PROBES) - self.x0).abs().quantile(0.68, 0)
@@ -233,8 +266,7 @@ class SDE(Sealed):
 
     def unit(self) -> Tensor:
         """The scales at t = 0, where no quantity has given a duration yet."""
-        rates = torch.linalg.eigvals(self.jacobian(self.x0.new_zeros(()), self.x0))
-        return self.frozen().scales(1 / (float(rates.abs().max()) or 1.0))
+        return self.frozen().scales(1 / (self.fastest_rate() or 1.0))
 
     def frozen(self) -> "SDE":
         """With its functions as they are at t = 0."""
@@ -279,28 +311,56 @@ class SDE(Sealed):
         same = all(a is b for a, b in zip(self.functions(), twin.functions(), strict=True))
         return self if same else twin
 
-    def _wrap(self, drift: Any, sigma: Any, after_step: Any, scales: Tensor) -> None:
+    def _own_rates(self) -> Tensor:
+        t, x0 = self.x0.new_zeros(()), self.x0
+        if self.dimension > slopes.MOST_FORMED:
+            return slopes.own_rates(slopes.transposed_products(partial(self.drift, t), x0), x0)
+        coupling = self.jacobian(t, x0).abs()
+        return (coupling * coupling.T).sum(1).sqrt()
+
+    def _wrap(
+        self, drift: Any, linear: ConstantMap | None, sigma: Any, after_step: Any, scales: Tensor
+    ) -> None:
         x0, d, unit = self.x0, self.dimension, lambda: scales
-        self.drift = UserFunction("drift", drift, x0, (d,), True, unit)
-        if callable(sigma):
+        if linear is None:
+            self.drift = UserFunction("drift", drift, x0, (d,), True, unit)
+        else:
+            self.drift = SplitDrift(drift, linear, x0, unit)
+        self.constant_sigma = self.sigma_function = None
+        if isinstance(sigma, Operator):
+            self.sigma_function, self.noise_dimension = NoiseProducts(sigma, x0, unit), sigma.noises
+        elif callable(sigma) and not isinstance(sigma, Fourier):
             self.sigma_function = UserFunction("sigma", sigma, x0, (d, None), True, unit, (d,))
             self.noise_dimension = self.sigma_function.shape[-1]
         else:
-            self.sigma_function = None
-            self.register_buffer("constant_sigma", constant_sigma(sigma, x0))
+            self.constant_sigma = ConstantMap("sigma", sigma, x0)
             self.noise_dimension = self.constant_sigma.shape[-1]
+            if not self.constant_sigma.values.any():
+                raise InputError(
+                    "sigma is zero everywhere, so nothing is random on the way. Give a nonzero "
+                    "sigma."
+                )
         self.after_step = None if after_step is None else Wall(after_step, x0, unit)
 
     def _revision(self) -> tuple[object, ...]:
         """It changes with its functions, and with a write to its own constant sigma."""
-        sigma = b"" if self.sigma_function else self.constant_sigma.cpu().numpy().tobytes()
+        constant = self.constant_sigma
+        sigma = b"" if constant is None else constant.values.cpu().numpy().tobytes()
         return zlib.crc32(sigma), *(part.model.revision for part in self.functions())
 
     def _readings(self) -> Tensor:
         x = torch.cat([probe_points(self.x0, _PROBES, spread) for spread in (0.02, 0.4, 4.0)])
         t = x.new_zeros(())
-        values = [self.sigma(t, x).values, *(part(t, x) for part in self.functions())]
+        values = [part(t, x) for part in self.functions()]
+        if self.constant_sigma is not None:
+            values.append(self.constant_sigma.map.transposed(x))
         return torch.cat([part.flatten() for part in values]).cpu()
+
+    def _colour_noise(self) -> None:
+        function, self.noise_colours = self.sigma_function, None
+        if function is not None and function.reads_state and not function.opaque:
+            with suppress(Exception):  # it need not be defined so far out, or so late
+                self.noise_colours = colours_of(self.sigma, self.x0)
 
     def _fit_wall(self) -> None:
         wall = self.after_step

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
@@ -55,7 +56,9 @@ def tensors_in(item: Any) -> Iterator[Tensor]:
 
 def _leaves(item: Any, key: tuple[object, ...] = ()) -> Iterator[tuple[object, Any]]:
     """Its tensors, arrays and lists of numbers, each with the way to it."""
-    if isinstance(item, list | tuple) and not all(isinstance(p, int | float) for p in item):
+    if isinstance(item, list | tuple) and not all(
+        isinstance(p, int | float | complex) for p in item
+    ):
         for number, part in enumerate(item):
             yield from _leaves(part, (*key, len(item), number))
     elif isinstance(item, Distribution | Transform):
@@ -69,9 +72,16 @@ def _leaves(item: Any, key: tuple[object, ...] = ()) -> Iterator[tuple[object, A
 
 def _digests(item: Any) -> dict[object, int]:
     def checksum(leaf: Any) -> int:
+        if hasattr(leaf, "tocoo"):
+            leaf = leaf.tocoo(copy=True)
+            leaf.sum_duplicates()
+            return hash((*map(checksum, leaf.coords), checksum(leaf.data)))
+        if isinstance(leaf, Tensor) and leaf.layout != torch.strided:
+            leaf = leaf.detach().to_sparse_coo().coalesce()
+            return hash((checksum(leaf.indices()), checksum(leaf.values())))
         if isinstance(leaf, Tensor):
-            leaf = leaf.detach().to_dense().cpu().double().numpy()
-        array = np.asarray(leaf.toarray() if hasattr(leaf, "toarray") else leaf, dtype=float)
+            leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float32)).numpy(force=True)
+        array = np.asarray(leaf, dtype=complex if np.iscomplexobj(leaf) else float)
         return hash((array.shape, array.tobytes()))
 
     return {key: checksum(leaf) for key, leaf in _leaves(item)}

@@ -275,8 +275,8 @@ class StoppedProblem(Problem):
         """A near point of the target's boundary, in the direction that the noise takes, for paths
         that have stopped after k steps."""
         t = None if k is None else self._stopping_time(k.long(), x)
-        sigma = self.sde.sigma(x.new_zeros(()), self.sde.x0).matrix()
-        return project(lambda x: self.levels[0].height(x, t), x, sigma @ sigma.T)
+        sigma = self.sde.sigma(x.new_zeros(()), self.sde.x0)
+        return project(lambda x: self.levels[0].height(x, t), x, sigma.gram)
 
     def _stopping_time(self, k: Tensor, x: Tensor) -> Tensor:
         t, length = self.stepper.before(k, x)

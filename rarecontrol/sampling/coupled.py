@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rarecontrol.controls.base import Control
+from rarecontrol.controls.base import Control, WholeDraw
 from rarecontrol.controls.reused import Reused
 from rarecontrol.problems.base import Outcome
 from rarecontrol.problems.derived.subdivided import Subdivided
 from rarecontrol.problems.schemes.base import Scheme
 from rarecontrol.sampling.chunks import Chunk, summed
-from rarecontrol.sampling.loop import Run
+from rarecontrol.sampling.loop import Run, whole_start
 from rarecontrol.sampling.noise import (
     Noise,
     QuickNoise,
@@ -79,11 +80,21 @@ class Coupled:
 def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[Outcome]:
     """Normals are drawn once, for the paths that any chain still runs. Each chain reads the first
     columns of the widest one's."""
-    runs = []
+    runs, given = [], list[Tensor | None]()
+    wholes: dict[tuple[object, ...], WholeDraw] = {}
     for sampler in samplers:
         chain = sampler.control
-        start = chain.begin(chunk.paths, Noise(chain.problem, seed, chunk.number).generator)
-        runs.append(Run(chain.problem, start.state, sampler.kernel))
+        generator = Noise(chain.problem, seed, chunk.number).generator
+        if chain.whole_paths is None:
+            state, steps = chain.begin(chunk.paths, generator).state, None
+        else:
+            # Chains that share a control's tables would draw the same paths again.
+            key = chain.problem.steps, getattr(chain, "delay", 0), *map(id, chain.buffers())
+            if key not in wholes:
+                wholes[key] = chain.draw_whole(chunk.paths, generator)
+            state, steps = whole_start(chain.problem, wholes[key]), wholes[key].steps
+        runs.append(Run(chain.problem, state, sampler.kernel))
+        given.append(steps)
     widest = max((run.problem for run in runs), key=normals_a_step)
     noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), list[int]()
     while going := [run for run in runs if run.steps_left]:
@@ -95,7 +106,11 @@ def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[O
         normals = noise.draw(min(steps, max(run.steps_left for run in going)), numbers)
         for run, rows in zip(going, places.split(counts), strict=True):
             own = normals[: run.steps_left, :, : normals_a_step(run.problem)]
-            run.advance(own if run.rows == chunk.paths else own.index_select(1, rows))
+            own = own if run.rows == chunk.paths else own.index_select(1, rows)
+            if (drawn := given[runs.index(run)]) is not None:
+                drawn = drawn[run.taken : run.taken + len(own)].index_select(1, run.running)
+                own = torch.cat([drawn, own[..., drawn.shape[-1] :]], -1)
+            run.advance(own)
     return [checked_outcome(run.problem, run.ends()) for run in runs]
 
 
@@ -110,7 +125,7 @@ def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
     problem = chains[0].problem
     widest = max(normals_a_step(chain.problem) for chain in chains)
     most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest) * widening(problem))
-    size = even_size(problem, paths, most)
+    size = even_size(problem, paths, min(most, chains[0].whole_paths or most))
 
     def run(chunk: Chunk) -> Coupled:
         outcomes = _in_lockstep(samplers, chunk, seed)

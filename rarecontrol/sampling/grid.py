@@ -7,6 +7,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.custom import as_control
 from rarecontrol.instanton.grid import with_horizon_grid
+from rarecontrol.instanton.matrix_free.grid import grid_for_many, suits_whole_noise
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.stability import Points, round_down
@@ -49,6 +50,8 @@ def bind(problem: Problem, control: Control | Callable[..., Tensor] | None) -> C
 
 @memo
 def _picked(problem: StoppedProblem) -> tuple[float, str | None]:
+    if suits_whole_noise(problem):
+        return grid_for_many(problem)
     trials: list[Arrivals] = []
 
     def scout(grid: Problem) -> Points | None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rarecontrol.controls.base import Control
+from rarecontrol.controls.base import Control, WholeDraw
 from rarecontrol.native.replay import Tensors
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.sampling.kernel import Kernel, Reader
-from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.noise import GivenNoise, Noise
 from rarecontrol.support import audit
 
 # Fewer rows than this cost the same as this many, so they are not worth moving.
@@ -76,8 +76,24 @@ def simulate(
 ) -> State:
     """Run one chunk of new paths to their ends, in memory that does not grow with the steps."""
     kernel = kernel or Kernel(control, dtype=noise.dtype)
-    start = start or control.begin(paths, noise.generator).state
+    if start is None:
+        start, noise = launched(control, paths, noise)
     return run_from(control.problem, start, noise, kernel, on_stretch)
+
+
+def launched(control: Control, paths: int, noise: Noise) -> tuple[State, Noise]:
+    """New paths, and the noise of their steps."""
+    if control.whole_paths is None:
+        return control.begin(paths, noise.generator).state, noise
+    whole = control.draw_whole(paths, noise.generator)
+    return whole_start(control.problem, whole), GivenNoise(noise, whole.steps)
+
+
+def whole_start(problem: Problem, whole: WholeDraw) -> State:
+    sde, paths = problem.sde, len(whole.log_ratio)
+    x = sde.x0.repeat(paths, 1) if sde.law is None else sde.start_from(whole.start.to(sde.x0))
+    x, _, *rest = problem.start_at(x)
+    return x, whole.log_ratio, *rest
 
 
 def run_from(

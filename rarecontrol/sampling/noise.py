@@ -13,6 +13,7 @@ from rarecontrol.support import seeds
 # Steps whose normals are drawn at once. It is part of what a seed means.
 BLOCK = 10
 
+_FEWEST_ROWS = 8
 _LEAST_SHARED, _DEVICE_WIDENING = 256, 64
 # A stretch has at most this many normals, and this share of the steps so far.
 _NORMALS_AT_ONCE, _SHARE_AT_ONCE = 2**16, 1 / 8
@@ -32,7 +33,7 @@ def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     A costly control has wide intermediate arrays, which must stay in the processor's cache.
     """
     width = max(problem.sde.dimension, problem.drives)
-    cached = max(64, 2 ** (16 - (width - 1).bit_length()))
+    cached = max(_FEWEST_ROWS, 2 ** (16 - (width - 1).bit_length()))
     return min(_COSTLY_CHUNK if cost > _COSTLY else most, cached) * widening(problem)
 
 
@@ -78,6 +79,24 @@ class QuickNoise(Noise):
     def steps_at_once(self, taken: int, paths: int) -> int:
         most = min(_NORMALS_AT_ONCE // (paths * self.width), int(_SHARE_AT_ONCE * taken))
         return BLOCK * max(1, most // BLOCK)
+
+
+class GivenNoise(Noise):
+    """The first columns of the normals are `given`, (steps, paths, columns)."""
+
+    def __init__(self, rest: Noise, given: Tensor) -> None:
+        self.__dict__.update(vars(rest))
+        self.rest, self.given, self.width = rest, given, rest.width - given.shape[-1]
+
+    def steps_at_once(self, taken: int, paths: int) -> int:
+        return self.rest.steps_at_once(taken, paths)
+
+    def draw(self, steps: int, running: Tensor) -> Tensor:
+        given, self.given = self.given[:steps].to(self.dtype), self.given[steps:]
+        given = given if len(running) == given.shape[1] else given.index_select(1, running)
+        if not self.width:
+            return given.contiguous()
+        return torch.cat([given, self.normals(steps, len(running))], -1)
 
 
 class Forcings(NamedTuple):

@@ -82,6 +82,7 @@ class Sampler:
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
         size, visited = chunk_size(problem, self.control.cost), VisitedStates(problem)
+        size = min(size, self.control.whole_paths or size)
         size, kind = (even_size(problem, paths, size), QuickNoise) if self.quick else (size, Noise)
 
         def run(chunk: Chunk) -> Weights:
@@ -101,7 +102,8 @@ class Sampler:
 
     def path_work(self, length: float) -> float:
         """The counted work of a path that lasts so long."""
-        return self.kernel.step_work * steps_a_path(self.control.problem, length)
+        control = self.control
+        return self.kernel.step_work * steps_a_path(control.problem, length) + control.draw_work
 
     def useful_threads(self, size: int) -> int:
         light = not self.kernel.is_fast and work(self.control, size) < _LEAST_THREADED_WORK

@@ -27,6 +27,7 @@ from rarecontrol.solving.estimators.weighted import (
     mean_steps,
     plain,
 )
+from rarecontrol.solving.estimators.whole_noise import whole_noise_first, whole_noise_later
 from rarecontrol.solving.explosion import explosion
 from rarecontrol.solving.verdict import (
     LEAST_EFFECTIVE_PATHS,
@@ -38,9 +39,11 @@ from rarecontrol.support import budget, clock
 
 CANDIDATES: list[Candidate] = [
     plain,
+    whole_noise_first,
     instanton_controls,
     grid_control,
     sobol_points,
+    whole_noise_later,
     steered_splitting,
     trained_networks,
 ]

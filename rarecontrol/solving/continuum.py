@@ -3,13 +3,14 @@
 import math
 from dataclasses import replace
 
+from rarecontrol.controls.base import Control
 from rarecontrol.errors import warn
 from rarecontrol.sampling.noise import chunk_size, widening
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.time_step import CoupledChains
 from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS
 
-FIRST_PATHS = 2048
+FIRST_PATHS, _FIRST_IF_LARGE = 2048, 512
 UNSTABLE = TimeStepError.unknown("the step is unstable")
 # Where a chain's error cannot be extrapolated, the SDE is solved to this tolerance.
 ROUGH_RTOL, ROUGH_WORK = 0.03, 30.0
@@ -53,9 +54,13 @@ def of_the_sde(
 
 def to_tolerance(chains: CoupledChains, tolerance: float) -> Result:
     """With no limit on its work, and from a whole chunk on: fewer paths take nearly as long."""
-    problem = chains.control.problem
-    chunk = chunk_size(problem, chains.control.cost) // widening(problem)
-    return of_the_sde(chains, tolerance, first=max(FIRST_PATHS, chunk))
+    return of_the_sde(chains, tolerance, first=first_paths(chains.control))
+
+
+def first_paths(control: Control) -> int:
+    problem = control.problem
+    chunk = chunk_size(problem, control.cost) // widening(problem)
+    return max(_FIRST_IF_LARGE if problem.sde.is_large else FIRST_PATHS, chunk)
 
 
 def step_error(chains: CoupledChains, rtol: float, spent: float) -> TimeStepError:

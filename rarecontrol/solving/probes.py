@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 
 from rarecontrol.controls.base import Control
+from rarecontrol.controls.instanton_blend import shifts
+from rarecontrol.controls.whole_noise import WholeNoise
+from rarecontrol.instanton.matrix_free.crowd import can_be_searched, crowd
+from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.products import product_routes
 from rarecontrol.instanton.routes import Route, exit_routes, routes
 from rarecontrol.problems.base import Problem
@@ -15,12 +19,14 @@ from rarecontrol.problems.findings.structure import exits_are_plain
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.kernel import work
 from rarecontrol.sampling.weights import Weights
+from rarecontrol.sampling.whole_paths import WholePaths
 from rarecontrol.splitting.steering import scores_in
+from rarecontrol.support import seeds
 from rarecontrol.support.memory import memo
 
 # Probes around each route: as many as this work allows, between these counts.
 _PROBE_WORK, _FEWEST_PROBES, _MOST_PROBES = 1e6, 64, 1024
-_PRODUCT_PROBES = 2048
+_PRODUCT_PROBES, _CROWD_PROBES = 2048, 32
 # So many probes may pass the run's largest weight by luck; a missed route sends more.
 LUCKY_PROBES = 3
 # Routes that are this much rarer than the best, in logs, are not probed.
@@ -71,6 +77,17 @@ def missed_routes(control: Control, weights: Weights, reach: float) -> tuple[lis
         for route, pairs, thin in probes
     ]
     return gaps, complete and not any(gap.in_family for gap in gaps)
+
+
+def missed_in_crowd(control: Control, weights: Weights, reach: float) -> tuple[list[Gap], bool]:
+    """The same in many dimensions, with one gap for all of the routes together."""
+    if not can_be_searched(control.problem):
+        return [], False
+    found, (controlled, own, nearest) = crowd(control.problem), _probe_crowd(control)
+    worst = (own + beyond(reach, controlled).log()).nan_to_num(-math.inf).argmax()
+    route = found.optima.rows(nearest[worst, None])
+    end = PathFunction(control.problem).states(route.normals)[route.when[0], 0]
+    return [Gap(_log_missed(controlled, own, reach), end, routes=len(found.optima))], found.complete
 
 
 def beyond(reach: float, log_weights: Tensor) -> Tensor:
@@ -133,6 +150,26 @@ def _probe_product(control: Control) -> tuple[Tensor, Tensor]:
         found.append((states[-1].clone(), log_ratio + reward + problem.log_payoff((states[-1],))))
     ends, log_weights = (torch.cat(each) for each in zip(*found, strict=True))
     return ends, log_weights
+
+
+@memo
+def _probe_crowd(control: Control) -> tuple[Tensor, Tensor, Tensor]:
+    """For paths around all routes: their log-weights under the control, their own, and the number
+    of each one's route."""
+    problem, found = control.problem, []
+    optima, chain = crowd(problem).optima, WholePaths(problem)
+    family, generator = shifts(optima, False), seeds.generator(0, problem.device)
+    family.log_shares = (optima.exponent / 2).log_softmax(0)
+    around = WholeNoise(problem, [family], torch.ones_like(family.blurs))
+    count = min(max(_CROWD_PROBES * len(optima), _FEWEST_PROBES), _MOST_PROBES)
+    for first in range(0, count, chain.rows):
+        driving = around.normals(min(chain.rows, count - first), generator)
+        normals = chain.completed(driving, generator)
+        log_size, nearest = chain.outcomes(normals)[0], (driving @ family.directions.T).argmax(1)
+        ratios = chain.log_ratios(control, normals), around.log_ratio(driving)
+        found.append((log_size + ratios[0], log_size + ratios[1], nearest))
+    controlled, own, nearest = map(torch.cat, zip(*found, strict=True))
+    return controlled, own, nearest
 
 
 def _nearest_as_hits(problem: Problem, ends: Tensor) -> Tensor:

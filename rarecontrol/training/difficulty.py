@@ -19,6 +19,7 @@ from rarecontrol.instanton.starts import action, action_unit, forcings, trial_dr
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.step_size import StepSize
 from rarecontrol.problems.findings.structure import exits_are_plain
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import arrivals
 from rarecontrol.splitting.cross_check import FAILURES
@@ -130,9 +131,9 @@ def _assess_by_splitting(problem: StoppedProblem) -> Difficulty | None:
     dt = min(learned.longest / _LONGEST_PATH, 2 * learned.dt)
     coarse = problem
     if dt > _LEAST_COARSENING * problem.dt:
-        # On a longer step Euler's scheme would be another system. The exponential one has drives
+        # On a longer step Euler's scheme would be another system. An exponential one has drives
         # of its own, which the network must keep.
-        scheme = "exponential" if problem.scheme == "exponential" else "strang"
+        scheme = str(problem.scheme) if problem.scheme in EXPONENTIAL else "strang"
         coarse = StepSize(problem).grid(dt, scheme)
     steps = min(math.ceil(learned.longest / 2 / coarse.dt), 2 * _LONGEST_PATH, coarse.steps)
     cost = max(-float(guide.on(coarse).value(0, problem.sde.x0[None])), problem.eps)

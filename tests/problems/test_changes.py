@@ -84,7 +84,7 @@ def test_a_schemes_tables_follow_the_drift_and_sigma():
     rate = [1.0]
     problem = pulled(rc.SDE(lambda t, x: -rate[0] * x, 1.0, 0.0), scheme="exponential")
     rate[0] = 4.0
-    problem.sde.constant_sigma.mul_(2)
+    problem.sde.constant_sigma.values.mul_(2)
     assert pytest.approx(4 * (1 - math.exp(-8)) / 16) == Z(problem)
 
 

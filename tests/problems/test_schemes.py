@@ -16,8 +16,8 @@ from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.solving.orders import fitted_order
 from rarecontrol.training.losses import LOSSES
 
-ORDERS = {"euler": 1, "strang": 2, "exponential": 2}
-SECOND_ORDER = ["strang", "exponential"]
+ORDERS = {"euler": 1, "strang": 2, "exponential": 2, "spectral": 2, "etdrk4": 2}
+SECOND_ORDER = ["strang", "exponential", "spectral", "etdrk4"]
 STEPS = [0.04, 0.02, 0.01]
 
 

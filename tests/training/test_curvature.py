@@ -17,7 +17,7 @@ def test_the_twist_is_that_of_the_quadratic_form():
     hessian = torch.autograd.functional.hessian(
         lambda x: size * curvature(k, (x / spread).float()[None])[0].sum(), problem.sde.x0
     )
-    sigma, twist = problem.sde.constant_sigma, curvature.twist(k, size, spread)
+    sigma, twist = problem.sde.constant_sigma.values, curvature.twist(k, size, spread)
     expected = torch.eye(4) + problem.dt * sigma.T @ hessian @ sigma
     assert torch.allclose(twist.matrix @ twist.matrix.mT, expected, atol=1e-6)
     assert torch.allclose(twist.matrix @ twist.inverse, torch.eye(4).double())

@@ -120,7 +120,7 @@ def noise_widths(problem: Problem, points: Tensor) -> tuple[float, float]:
 def last_step_of_tail(constraint: Callable[[Tensor], Tensor], last: Kernel) -> Tensor:
     """The kernel's log-mass inside the event, whose edge is taken as flat over one step's noise."""
     mass, mean, covariance = last.gaussian()
-    edge = project(constraint, mean, covariance)
+    edge = project(constraint, mean, lambda slope: matvec(covariance, slope))
     height, normal = value_and_gradient(constraint, edge)
     spread = dot(normal, matvec(covariance, normal)).sqrt()
     score = (height + dot(normal, mean - edge)) / spread

@@ -12,6 +12,7 @@ from rarecontrol.problems.level import Level, project
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support import checks
 from rarecontrol.support.calculus import value_and_gradient
+from rarecontrol.support.maps import Diagonal
 
 _RAYS, _POINTS_A_DECADE, _DECADES, _PROJECTIONS = 64, 20, 8, 16
 # Ends count as being on the edge within this share of the start's level.
@@ -87,7 +88,7 @@ class Edge(Target):
 
     def _projected(self, x: Tensor, scales: Tensor) -> Tensor:
         for _ in range(_PROJECTIONS):
-            x = project(self.level.height, x, scales.square().diag())
+            x = project(self.level.height, x, Diagonal(scales).gram)
         return x[self.level.height(x).abs() < _ON_EDGE * self.depth]
 
     def gap(self, near: Tensor, unit: Tensor) -> Callable[[Tensor], Tensor]:

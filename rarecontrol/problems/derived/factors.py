@@ -13,6 +13,7 @@ from rarecontrol.problems.findings.nonlinearity import Axes, find_axes
 from rarecontrol.problems.findings.probing import probe_points
 from rarecontrol.problems.findings.structure import is_autonomous
 from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support.agreement import GOLDEN
 from rarecontrol.support.memory import memo
@@ -60,7 +61,7 @@ class Factors:
 def factors(problem: Problem) -> Factors | None:
     """None unless, at probes near and far, each axis has its own drift, noise and rewards."""
     sde = problem.sde
-    if not isinstance(problem, FreeEnergy) or problem.scheme == "exponential" or problem.knots:
+    if not isinstance(problem, FreeEnergy) or problem.scheme in EXPONENTIAL or problem.knots:
         return None
     if sde.law is not None or sde.after_step is not None or sde.dimension == 1:
         return None

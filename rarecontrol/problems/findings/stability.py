@@ -13,10 +13,10 @@ from rarecontrol.problems.schemes.base import Step
 
 Field = Callable[[Tensor], Tensor]
 
-# Eigenvalues cost d³ a point. This much work takes about a tenth of a second.
+# This much work on eigenvalues takes about a tenth of a second.
 _WORK, _MOST_POINTS = 1e7, 512
 # Beyond this dimension the extreme eigenvalues come from a Krylov space.
-_DENSE, _KRYLOV = 256, 40
+_DENSE, _KRYLOV = 64, 24
 _ROUNDING = 1e-7
 # The log of the amplification, over a whole path, that counts as unstable.
 _MOST_GROWTH = 1.0
@@ -122,7 +122,8 @@ def _steps_at(problem: Problem, points: Points, nudged: bool = False) -> tuple[S
     """Also how far one step moves each coordinate. A difference over that reach sees a kink as
     the chain does, where a derivative would be infinite."""
     d = problem.sde.dimension
-    k, x = points.thinned(max(2, min(_MOST_POINTS, int(_WORK / min(d, _DENSE) ** 3))))
+    cost = d**3 if d <= _DENSE else d * _KRYLOV**2
+    k, x = points.thinned(max(2, min(_MOST_POINTS, int(_WORK / cost))))
     # The first step of a second-order scheme is a short one.
     later = k.clamp(min=1).clamp(max=problem.steps - 1)
     noise = math.sqrt(problem.eps * problem.dt) * problem.step(later, x).sigma.strengths()

@@ -8,13 +8,18 @@ import math
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-import torch
 from torch import Tensor
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.findings.linear_part import linear_part
+from rarecontrol.problems.findings.probing import probe_points
 from rarecontrol.problems.findings.stability import Points, explicit_rates
 from rarecontrol.problems.findings.structure import steps_to_follow_time
+from rarecontrol.problems.operators import FEW_COORDINATES
+from rarecontrol.problems.schemes import EXPONENTIAL, exponential_scheme
+from rarecontrol.problems.schemes.modes import Modes
+from rarecontrol.problems.sde import SDE
 
 Posed = TypeVar("Posed", bound=Problem)
 # Where a chain's paths go, or None if they blow up.
@@ -30,6 +35,9 @@ RESOLVED = 0.5
 # Up to this many steps, resolving the fastest scale is cheaper than stepping over it.
 _FEW_STEPS = 200
 _TRIES_AFTER_BLOW_UP = 3
+# In more dimensions, the matrix functions of one grid would take minutes.
+_MOST_EXPONENTIATED = 1200
+_LITTLE_NOISE = 1e-3
 # A user's step is followed down to this share of one that resolves the drift.
 _FINEST = 1 / 32
 
@@ -63,17 +71,15 @@ class StepSize(Generic[Posed]):
         dt = min(dt, RESOLVED / max(_most(rates, 0.9), 1e-300))
         return dt if rarity is None else min(dt / 2, self.accurate(_most(rates, 0.5), rarity))
 
-    def scouted(self, duration: float, scout: Scout) -> Posed:
+    def scouted(self, duration: float, scout: Scout, fewest: int = FEWEST_STEPS) -> Posed:
         """The coarsest grid over `duration` that resolves the rates which its scheme has to."""
         problem, sde = self.problem, self.problem.sde
-        least, scales = steps_to_follow_time(problem, duration, FEWEST_STEPS), sde.scales(duration)
-        linear = sde.jacobian(sde.x0.new_zeros(()), sde.x0) * scales / scales[:, None]
-        needed = duration * float(torch.linalg.eigvals(linear).abs().max()) / RESOLVED
+        least = steps_to_follow_time(problem, duration, fewest)
+        needed = duration * sde.fastest_rate(sde.scales(duration)) / RESOLVED
         if problem.near_wells is not None:
             needed *= float(problem.near_wells.pace_at(sde.x0))
-        resolves = needed <= max(_FEW_STEPS, least) or problem.is_uneven
-        scheme = problem.scheme or ("strang" if resolves else "exponential")
-        steps, blow_ups = grid_steps(least if scheme == "exponential" else max(least, needed)), 0
+        scheme, blow_ups = problem.scheme or self._suited(needed, least), 0
+        steps = grid_steps(least if scheme in EXPONENTIAL else max(least, needed), fewest)
         while steps <= MOST_STEPS:
             grid = problem.on_grid(duration / steps, scheme)
             if (points := scout(grid)) is None:
@@ -85,11 +91,32 @@ class StepSize(Generic[Posed]):
             if needed <= steps:
                 return problem.on_grid(grid.dt, problem.scheme or StepSize(grid).scheme(points))
             # A grid that is far too coarse exaggerates the rates.
-            steps = grid_steps(min(needed, 4 * steps))
+            steps = grid_steps(min(needed, 4 * steps), fewest)
         raise InputError(
             f"The {scheme} scheme would need over {MOST_STEPS:,} steps to resolve this drift's "
             "fastest rate. Shorten T, remove the fast scale from the model, or give a dt."
         )
+
+    def _suited(self, needed: float, least: int) -> str:
+        """The scheme, where resolving the drift at the start takes `needed` steps."""
+        sde = self.problem.sde
+        if self.problem.is_uneven:
+            return "strang"
+        if _has_dear_kick(sde) and needed <= least:
+            return "spectral"
+        if sde.has_linear_part or (sde.is_large and needed > least and _is_spectral(sde)):
+            return "etdrk4" if self._has_smooth_noise() else exponential_scheme(sde)
+        if needed > max(_FEW_STEPS, least) and sde.dimension <= _MOST_EXPONENTIATED:
+            return "exponential"
+        return "spectral" if _has_dear_kick(sde) else "strang"
+
+    def _has_smooth_noise(self) -> bool:
+        """Whether a field's noise leaves alone the modes that a coarse grid steps over."""
+        sde, dt = self.problem.sde, self.problem.time_scale / FEWEST_STEPS
+        if not _is_spectral(sde) or _has_dear_kick(sde):
+            return False
+        sigma = sde.sigma(sde.x0.new_zeros(()), probe_points(sde.x0, 1, 0.1, sde.scales(dt))[0])
+        return Modes(linear_part(sde), sde.dimension).fast_noise(sigma, dt) < _LITTLE_NOISE
 
     def resolving(self, points: Points, whole: bool = True) -> float:
         """The step for the `whole` drift at these states, or for the scheme's explicit part."""
@@ -97,6 +124,8 @@ class StepSize(Generic[Posed]):
 
     def scheme(self, points: Points, dt: float | None = None) -> str | None:
         """Strang's, if a step of dt resolves the whole drift after all."""
+        if self.problem.scheme in ("spectral", "etdrk4") or self.problem.sde.has_linear_part:
+            return self.problem.scheme
         resolves = (dt or self.problem.dt) <= self.resolving(points)
         return "strang" if resolves else self.problem.scheme
 
@@ -134,8 +163,18 @@ class StepSize(Generic[Posed]):
         return problem.on_grid(max(problem.dt, _FINEST * dt), problem.scheme)
 
 
-def grid_steps(least: float) -> int:
-    return int(FEWEST_STEPS * 2 ** math.ceil(math.log2(max(least / FEWEST_STEPS, 1) - 1e-9)))
+def grid_steps(least: float, fewest: int = FEWEST_STEPS) -> int:
+    return int(fewest * 2 ** math.ceil(math.log2(max(least / fewest, 1) - 1e-9)))
+
+
+def _is_spectral(sde: SDE) -> bool:
+    return exponential_scheme(sde) == "spectral"
+
+
+def _has_dear_kick(sde: SDE) -> bool:
+    """Whether Strang's kick would read σ once for each of many noises."""
+    many = sde.noise_dimension > FEW_COORDINATES and sde.noise_colours is None
+    return many and sde.noise_reads_state and not sde.is_stratonovich
 
 
 def _evenly(span: float, dt: float) -> float:

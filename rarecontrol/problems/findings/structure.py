@@ -23,6 +23,8 @@ _TIME_DETAIL = 0.03
 _TIME_HALVINGS = 9
 # A function of time is read at no more than this many values, for the sake of memory.
 _MOST_VALUES = 1e7
+# In more dimensions torch's own operations are long enough, and a trace would take seconds.
+_MOST_TRACED = 256
 # What rounding leaves of a polynomial's highest difference, as a share of its values.
 _ROUNDING = 1e-11
 # Over this share of the state, a smooth function's third difference is far below the second share.
@@ -73,6 +75,8 @@ def scan_of(problem: Problem, body: Body, dense: bool = False) -> Scan:
     refusal = "it disagreed with plain torch" if dropped(problem, INTERPRETER) else None
     if opaque := opaque_functions(problem):
         refusal = f"autograd cannot follow {' and '.join(part.name for part in opaque)}"
+    elif problem.sde.dimension > _MOST_TRACED:
+        refusal = f"the state has more than {_MOST_TRACED} coordinates"
     return Scan(body, refusal, Schedule(problem.steps, dense))
 
 

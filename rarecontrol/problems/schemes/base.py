@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
+from rarecontrol.support.maps import LinearMap
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Step:
     x: Tensor
     position: Tensor
     y: Tensor
-    sigma: Sigma
+    sigma: LinearMap
     eps: Tensor
     dt: float
 
@@ -93,7 +93,7 @@ class Scheme(nn.Module, ABC):
         """The inverse of `position`, to the scheme's order."""
         return position
 
-    def sigma(self, sde: SDE, t: Tensor, x: Tensor) -> Sigma:
+    def sigma(self, sde: SDE, t: Tensor, x: Tensor) -> LinearMap:
         """How a drive moves the state."""
         return sde.sigma(t, x)
 

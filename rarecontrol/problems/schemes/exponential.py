@@ -9,9 +9,9 @@ from torch import Tensor
 
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support import budget
 from rarecontrol.support.linear import matvec
+from rarecontrol.support.maps import Dense, LinearMap
 
 # Two rounds give second order. The third lets a fast coordinate catch up with a slow one.
 _ROUNDS = 3
@@ -84,8 +84,8 @@ class Exponential(Scheme):
             k, self.explicit_drift(sde, self.time(k, position), position)
         )
 
-    def sigma(self, sde: SDE, t: Tensor, x: Tensor) -> Sigma:
-        return Sigma(self.noise if self.exact_noise else self.noise @ sde.sigma(t, x).matrix())
+    def sigma(self, sde: SDE, t: Tensor, x: Tensor) -> LinearMap:
+        return Dense(self.noise if self.exact_noise else self.noise @ sde.sigma(t, x).matrix())
 
     def halve(self, normal: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
         if not self.exact_noise:

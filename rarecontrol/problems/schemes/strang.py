@@ -8,8 +8,8 @@ from torch import Tensor
 
 from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
 from rarecontrol.support.linear import dot
+from rarecontrol.support.maps import LinearMap
 
 # The relative change of σ that a control's forcing may bring about in one step.
 _MOST_CHANGE = 0.5
@@ -81,7 +81,7 @@ class HasNoise(Protocol):
     @property
     def is_stratonovich(self) -> bool: ...
 
-    def sigma(self, t: Tensor, x: Tensor) -> Sigma: ...
+    def sigma(self, t: Tensor, x: Tensor) -> LinearMap: ...
 
     def noise_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor: ...
 
@@ -130,10 +130,10 @@ class CurvedStep(Step):
         The flow would stop there, and the correction, which takes off what the flow adds to the
         mean, would drain the state. Euler's kick keeps the mean.
         """
-        variance = self.eps * self.dt * self.sigma.matrix().square().sum(-1)
+        variance = self.eps * self.dt * self.sigma.strengths().square()
         near = variance < (4 * _FAR_KICK * correction).square()
         root = self.y + torch.where(near, variance / (8 * correction), 0.0)
-        there = self.sde.sigma(self.t + 0.5 * self.dt, root).matrix().square().sum(-1)
+        there = self.sde.sigma(self.t + 0.5 * self.dt, root).strengths().square()
         return (near & ~(self.eps * self.dt * there > _ROOT * variance)).any(-1, keepdim=True)
 
     def _kick(self, x: Tensor, drive: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from rarecontrol.problems.schemes.base import Scheme, Step
 from rarecontrol.problems.schemes.spacing import Spacing, Span
 from rarecontrol.problems.schemes.strang import CurvedStep, runge_kutta
 from rarecontrol.problems.sde import SDE
-from rarecontrol.problems.sigma import Sigma
+from rarecontrol.support.maps import LinearMap
 
 
 class UnevenEuler(Scheme):
@@ -112,9 +112,8 @@ class _Noise(NamedTuple):
     def is_stratonovich(self) -> bool:
         return self.sde.is_stratonovich
 
-    def sigma(self, t: Tensor, x: Tensor) -> Sigma:
-        own, root = self.sde.sigma(self.t, x), torch.sqrt(self.pace).unsqueeze(-1)
-        return Sigma(own.values * (root if own.diagonal else root.unsqueeze(-1)), own.diagonal)
+    def sigma(self, t: Tensor, x: Tensor) -> LinearMap:
+        return self.sde.sigma(self.t, x).times(torch.sqrt(self.pace).unsqueeze(-1))
 
     def noise_drift(self, t: Tensor, x: Tensor, dt: float) -> Tensor:
         return self.pace.unsqueeze(-1) * self.sde.noise_drift(self.t, x, dt)

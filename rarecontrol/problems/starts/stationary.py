@@ -17,6 +17,7 @@ from rarecontrol.problems.starts.law import Gaussian, Law
 from rarecontrol.support import seeds
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.linear import matvec
+from rarecontrol.support.maps import Diagonal
 
 # A burn-in lasts this many relaxation times. `rc.solve` holds it against one of half the length.
 _RELAXATIONS = 12.0
@@ -58,7 +59,7 @@ def bars(sde: SDE, level: Level) -> bool:
         return False
     edge = probe_points(x0, _LOOKS, 1.0, scales)
     for _ in range(_PROJECTIONS):
-        edge = project(level.height, edge, scales.square().diag())
+        edge = project(level.height, edge, Diagonal(scales).gram)
     near = level.height(edge).abs() < _ON_EDGE * -level.height(x0)
     if not near.any():
         return level.autonomous  # one that moves may not be there yet

@@ -11,7 +11,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result
 
-_PILOT_PATHS = 2048
+_PILOT_PATHS, _FEWEST_PILOT_PATHS = 2048, 256
 # A full run is at least this many pilots long, or it could not overrule its pilot's verdict.
 FEWEST_PILOTS = 4.0
 # Of the tolerance, what one outlier may add.
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 
     @property
     def pilot_paths(self) -> int:
-        return min(_PILOT_PATHS, chunk_size(self.problem))
+        return min(_PILOT_PATHS, max(chunk_size(self.problem), _FEWEST_PILOT_PATHS))
 
 
 class Estimator(ABC):

@@ -12,7 +12,7 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.open_loop import forcings
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InstantonError
-from rarecontrol.instanton.search import search_is_cheap
+from rarecontrol.instanton.search import search_is_cheap, search_work
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
@@ -35,11 +35,13 @@ _COMMON_EVENT = 7.0
 _HEADROOM = 12
 # Extrapolating to dt = 0 multiplies the work by about this. Chains that are read at the horizon
 # alone differ little, so a long run needs few coupled paths beyond a first chunk on three grids.
-_EXTRAPOLATION, _LONG_EXTRAPOLATION, _FIRST_COUPLED_PATHS = 5.0, 1.5, 7 * 8192
+_EXTRAPOLATION, _LONG_EXTRAPOLATION, _THREE_GRIDS = 5.0, 1.5, 7
 # A run grows to at most this many times its pilot's forecast.
 _MOST_EXCESS = 16
 # Of the time that is left, the main run may take these shares without a dt, and with one.
 _SHARE = {True: 0.75, False: 0.9}
+# In more dimensions no search with matrices is made unasked.
+_MOST_DENSE = 256
 # The usual work of a search for instantons, and the usual and the most of a grid.
 _SEARCH_WORK, _GRID_WORK, _MOST_GRID_WORK = 1.0, 1.5, 15.0
 
@@ -114,7 +116,8 @@ class Weighted(Estimator):
         if self.pilot.continuous:
             paths *= _EXTRAPOLATION
             if not self.control.problem.watches_path:
-                paths = min(paths, _LONG_EXTRAPOLATION * self.paths + _FIRST_COUPLED_PATHS)
+                first = _THREE_GRIDS * continuum.first_paths(self.control)
+                paths = min(paths, _LONG_EXTRAPOLATION * self.paths + first)
         if not (self.pilot.reliable or self.pilot.cut_off):
             paths *= EXTENSION  # a tail that is real gets the run extended
         return paths * self.path_work
@@ -208,9 +211,9 @@ def plain(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
 
 
 def instanton_controls(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
-    if not search_is_cheap(request.problem):
+    if not search_is_cheap(request.problem) or request.problem.sde.dimension > _MOST_DENSE:
         return
-    yield _offer("g1", g1, request, _SEARCH_WORK)
+    yield _offer("g1", g1, request, max(_SEARCH_WORK, search_work(request.problem)))
     if not isinstance(trials[-1].error, InstantonError):
         yield _offer("mixture", mixture, request, 0.0)
     # Where the noise reads the state, feedback can have tails that a pilot does not show.

@@ -1,0 +1,4 @@
+name: allen_cahn_time
+eps: 0.1
+dt: null
+points: 64

@@ -1,0 +1,3 @@
+name: cluster
+eps: 0.2
+dt: null

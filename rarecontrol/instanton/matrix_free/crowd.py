@@ -1,0 +1,278 @@
+"""Every instanton that matters, of which a maximum or a symmetry can make thousands.
+
+Starts come from paths under strong noise, which take every route. Each new instanton then lends its
+images under a change of sign, a turn of the noises and, for an exit, a shift in time. Rounds go on
+until one adds next to nothing.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.matrix_free.descent import Optima, descend
+from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
+from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
+from rarecontrol.instanton.search import UnboundedError
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.findings.structure import is_traceable, searches_see_all
+from rarecontrol.support.linear import dot
+from rarecontrol.support.memory import memo
+
+# In standard deviations: when a search is done, one from an image, and when one instanton serves for another.
+_TOLERANCE, _IMAGE_TOLERANCE, _NEAR = 0.07, 0.3, 0.6
+_ITERATIONS, _IMAGE_ITERATIONS, _FIRST_STARTS = 60, 6, 32
+# Logs of a share: that which is left out, and that at which a search gives up after so many steps.
+_NEGLIGIBLE, _HOPELESS, _PATIENCE = 12.0, 25.0, 12
+# A round that adds less than this share ends the search. So does this much work, or so many numbers.
+_LAST_SHARE, _MOST_WORK, _MOST_NUMBERS, _MOST_INSTANTONS = 1e-3, 25.0, 2**26, 2**13
+# The noise is strengthened by this factor at a time, up to the second, until this share hits.
+_WARMER, _HOTTEST, _COMMON = 1.5, 200.0, 0.15
+_TRIALS_A_START = 4
+# So many eigenvalues above this make a family with too many dimensions to cover.
+_FLAT, _MOST_FLAT = 0.8, 2
+_ENDLESS = 1e4
+# A lift of F, in logs, counts from this size on, and may stand for this many times itself.
+_LIFTS = 4.0
+_MOST_LOST = 0.1
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Instantons, best first, in float32. They are `complete` if fresh starts found no others."""
+
+    optima: Optima
+    complete: bool
+    work: float
+
+
+def can_be_searched(problem: Problem) -> bool:
+    return has_path_function(problem) and is_traceable(problem)
+
+
+@memo
+def crowd(problem: Problem) -> Crowd:
+    search = CrowdSearch(PathFunction(problem))
+    search.add(search.first())
+    complete = not search.is_a_wide_family() and search.rounds() and search.exponents_suffice()
+    return Crowd(search.found, complete and searches_see_all(problem), search.function.work)
+
+
+class CrowdSearch:
+    def __init__(self, function: PathFunction) -> None:
+        self.function, self.random = function, torch.Generator().manual_seed(0)
+        none = function.problem.sde.x0.new_zeros(0)
+        self.found = Optima(none.float().view(0, function.size), none.long(), none, none, none)
+        self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
+        self.near, self.strength, self.orbits = _NEAR, 0.0, 0
+        # Where searches from hot paths ended, the count of those paths, and of those that led nowhere.
+        self.ends, self.starts, self.lost = list[Optima](), 0, 0
+
+    def first(self, starts: int = _FIRST_STARTS) -> Optima:
+        """The distinct ends of a few searches, one of them from the path without noise."""
+        function = self.function
+        origin = function.problem.sde.x0.new_zeros(1, function.size)
+        rest = function(origin)
+        if function.has_edge and rest.value >= 0:
+            raise InstantonError("The path without noise already meets the event.")
+        when = torch.full_like(rest.when, function.problem.steps)
+        if function.has_edge:
+            normals, k = self._hot_starts(min(starts, function.rows))
+            found = self._descended(torch.cat([origin, normals]), torch.cat([when, k]))
+        else:
+            found = descend(function, origin.float(), when, _TOLERANCE, _ITERATIONS)
+            self.strength = float(found.normals.norm(dim=-1).sum())
+            others = self._descended(*self._hot_starts(min(starts, function.rows)))
+            found = Optima.joined([found, others])
+        if not len(found):
+            raise InstantonError("No search reached the event. If paths blow up, use a smaller dt.")
+        found = self._distinct(found.best_first())
+        if not function.has_edge and found.residual[0] > _ENDLESS:
+            raise UnboundedError(
+                "The action has no maximum: the reward outgrows the cost of the noise, so the "
+                "expectation is infinite. Shorten T, or use a reward that grows more slowly."
+            )
+        return found
+
+    def rounds(self) -> bool:
+        """Whether they ended because nothing more was found."""
+        starts = _FIRST_STARTS
+        while self.function.work < _MOST_WORK:
+            before = float(self.found.exponent.logsumexp(0))
+            for batch in range(0, starts, self.function.rows):
+                self.add(
+                    self._descended(*self._hot_starts(min(self.function.rows, starts - batch)))
+                )
+            enough = starts >= min(len(self.found), _FIRST_STARTS * 4)
+            if enough and float(self.found.exponent.logsumexp(0)) - before < _LAST_SHARE:
+                return self.near == _NEAR
+            starts *= 2
+        return False
+
+    def add(self, optima: Optima) -> None:
+        """With their images, for as long as those bring new instantons."""
+        while len(optima := self._distinct(optima)):
+            before = len(self.found)
+            self._keep(optima.rows(slice(1)))
+            if self.orbits >= 0 and self.function.work < _MOST_WORK:
+                self._add_images(optima.rows(slice(1)))
+            if len(self.found) <= before + 2:
+                self.orbits -= 1
+                return self._keep(self._distinct(optima))
+        return None
+
+    def is_a_wide_family(self) -> bool:
+        best = self.found.rows(slice(1))
+        found = around(self.function, best, COARSE, lambda s: s.rest_square < _FLAT**2, 24)
+        return int(((found.values - 1).abs() < 1 - _FLAT).sum()) > _MOST_FLAT
+
+    def exponents_suffice(self) -> bool:
+        """Whether a route's mass goes by its instanton's exponent. It does not where the noise in
+        many directions lifts F, and then a route that seems negligible may hold the most."""
+        function, ends = self.function, Optima.joined([self.found.rows(slice(1)), *self.ends])
+        noise = function.draw(1, self.random).float()
+        points = (ends.normals + side * noise for side in (0, 1, -1))
+        here, *around = (function(normals, ends.when).value for normals in points)
+        lifts = (ends.multiplier * (sum(around) / 2 - here)).nan_to_num(0, 0, 0)
+        lifts = lifts if function.has_edge else lifts - lifts[0]
+        may_matter = ends.exponent + _LIFTS * lifts > ends.exponent[0] - _NEGLIGIBLE
+        return self.lost <= _MOST_LOST * self.starts and not (may_matter & (lifts > _LIFTS)).any()
+
+    def _add_images(self, one: Optima) -> None:
+        seeds = one
+        for images in (self._mirrored, self._shifted, self._turned):
+            added = [seeds]
+            for j in range(len(seeds)):
+                for normals, when in images(seeds.rows(slice(j, j + 1))):
+                    added.append(self._distinct(self._descended(normals, when, images=True)))
+                    self._keep(added[-1])
+                if self.function.work > _MOST_WORK:
+                    return
+            seeds = Optima.joined(added)
+
+    def _mirrored(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
+        yield -one.normals, one.when
+
+    def _shifted(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
+        function, problem = self.function, self.function.problem
+        if not problem.stops_early:
+            return
+        start, steps = function.parts(one.normals)
+
+        def image(when: int) -> Tensor:
+            source = problem.indices()[:, 0] + int(one.when) - when
+            inside = ((source >= 0) & (source < problem.steps))[:, None, None]
+            return function.joined(start, steps[source.clamp(0, problem.steps - 1)] * inside)
+
+        stride, own = 1, int(one.when)
+        while 2 * stride < own and (image(own - 2 * stride) - one.normals).norm() < 1.5 * self.near:
+            stride *= 2
+        times = torch.arange(problem.steps, problem.lead, -stride, device=problem.device)
+        for when in times.split(function.rows):
+            yield torch.cat([image(k) for k in when.tolist()]), when
+
+    def _turned(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
+        function, m = self.function, self.function.problem.drives
+        start, steps = function.parts(one.normals)
+
+        def images(turns: list[int]) -> tuple[Tensor, Tensor]:
+            turned = torch.cat([steps.roll(turn, -1) for turn in turns], 1)
+            return function.joined(start.repeat(len(turns), 1), turned), one.when.repeat(len(turns))
+
+        # Unless two turns leave the value as it is, they are no symmetry.
+        values = function(*images([0, 1, m // 3])).value
+        if m < 3 or not (one.multiplier * (values - values[0]).abs() < 1).all():
+            return
+        for first in range(1, m, function.rows):
+            yield images(list(range(first, min(first + function.rows, m))))
+
+    def _hot_starts(self, count: int) -> tuple[Tensor, Tensor]:
+        """Where the tangent at each hot path is nearest, for paths that hit if there are any."""
+        function = self.function
+        if function.has_edge and not self.strength:
+            self.strength = self._common_strength(max(count, _FIRST_STARTS))
+        # Half of the trials are as hot as need be, and the others cooler.
+        trials = count * _TRIALS_A_START if function.has_edge else count
+        cooling = (2 * torch.rand(trials, 1, generator=self.random)).clamp(max=1)
+        normals = function.draw(trials, self.random)
+        normals *= max(self.strength, 2.0) ** cooling.to(normals)
+        if function.has_edge:
+            hits = (function(normals).value >= 0).nonzero()[: count - count // 4, 0]
+            normals = torch.cat([normals[hits], normals[len(hits) - count :]])
+        value, when, slope = function.with_slope(normals)
+        assert slope is not None
+        size = slope.norm(dim=-1)
+        reach = (dot(normals, slope) - value) / size if function.has_edge else size
+        usual = self.found.normals[:1].norm() if len(self.found) else 2 * self.strength
+        reach = reach.clamp(1.0, max(1.5 * float(usual), 6.0))
+        sound = reach.isfinite() & (size > 0)
+        self.starts, self.lost = self.starts + count, self.lost + int((size == 0).sum())
+        return ((reach / size)[:, None] * slope)[sound], when[sound]
+
+    def _common_strength(self, trials: int) -> float:
+        normals, strength = self.function.draw(trials, self.random), _WARMER
+        while strength < _HOTTEST:
+            value = self.function(strength * normals).value
+            if ((value >= 0) | value.isnan()).double().mean() >= _COMMON:
+                break
+            strength *= _WARMER
+        return strength
+
+    def _descended(self, normals: Tensor, when: Tensor, images: bool = False) -> Optima:
+        """Those that are new."""
+        if not (fresh := ~self._is_known(normals.float())).any():
+            return self.found.rows(slice(0))
+        best = float(self.found.exponent[0]) if len(self.found) else -math.inf
+
+        def is_done(now: Optima, iteration: int) -> Tensor:
+            nonlocal best
+            best = max([best, *now.exponent[now.residual < 1].tolist()])
+            hopeless = (now.exponent < best - _HOPELESS) & (iteration >= _PATIENCE)
+            return hopeless | self._is_known(now.normals.float())
+
+        limits = (_IMAGE_TOLERANCE, _IMAGE_ITERATIONS) if images else (_TOLERANCE, _ITERATIONS)
+        found = descend(self.function, normals[fresh].float(), when[fresh], *limits, is_done)
+        if not images:
+            self.lost += int(fresh.sum()) - len(found)
+            self.ends.append(_thinned(found, self.near).rows(slice(_FIRST_STARTS)))
+        # An image that does not soon settle is none.
+        settled = (found.residual < 2 * _NEAR) | (not images)
+        return found.rows(settled & (found.multiplier > 0) & ~self._is_known(found.normals))
+
+    def _is_known(self, normals: Tensor) -> Tensor:
+        if not len(self.found):
+            return torch.zeros_like(normals[:, 0], dtype=torch.bool)
+        return _square_distances(normals, self.found.normals).amin(1) < self.near**2
+
+    def _distinct(self, optima: Optima) -> Optima:
+        """Those that matter, and that no better one serves for."""
+        best = torch.cat([optima.exponent[:1], self.found.exponent[:1]])
+        if not len(optima):
+            return optima
+        optima = optima.rows(optima.exponent > best.max() - _NEGLIGIBLE)
+        return _thinned(optima.rows(~self._is_known(optima.normals)), self.near)
+
+    def _keep(self, optima: Optima) -> None:
+        if len(optima):
+            found = Optima.joined([self.found, optima]).best_first()
+            self.found = found.rows(found.exponent > found.exponent[0] - _NEGLIGIBLE)
+        while len(self.found) > self.most:
+            self.near *= 1.3
+            self.found = _thinned(self.found, self.near)
+
+
+def _square_distances(first: Tensor, second: Tensor) -> Tensor:
+    sizes = first.norm(dim=-1, keepdim=True) ** 2 + second.norm(dim=-1) ** 2
+    return sizes.addmm_(first, second.T, alpha=-2)
+
+
+def _thinned(optima: Optima, near: float) -> Optima:
+    close = (_square_distances(optima.normals, optima.normals) < near**2).cpu().numpy()
+    kept = torch.ones(len(optima), dtype=torch.bool).numpy()
+    for j in range(len(optima)):
+        if kept[j]:
+            kept[j + 1 :] &= ~close[j, j + 1 :]
+    return optima.rows(torch.from_numpy(kept).to(optima.when.device))
