@@ -11,10 +11,12 @@ from rarecontrol.controls.base import Control, WholeDraw
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.whole_noise import WholeNoise
 from rarecontrol.problems.base import Problem, State
+from rarecontrol.problems.findings.stability import Points
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import Stretch, run_from, whole_start
 from rarecontrol.sampling.noise import GivenNoise, Noise, chunk_size
 from rarecontrol.sampling.step import Transition
+from rarecontrol.sampling.visited import VisitedStates
 
 _NORMALS = 2**22
 
@@ -52,6 +54,12 @@ class WholePaths:
         found = [self._outcomes(rows) for rows in normals.split(self.rows)]
         log_sizes, heights = map(torch.cat, zip(*found, strict=True))
         return log_sizes, heights
+
+    def points(self, normals: Tensor) -> Points:
+        """Some states of these paths."""
+        visited = VisitedStates(self.problem)
+        self._run(self.kernel, normals, lambda stretch: visited.add(stretch.end, stretch.state))
+        return visited.points()
 
     def log_ratios(self, control: Control, normals: Tensor) -> Tensor:
         """That a control gives to these paths, even one that steers step by step."""

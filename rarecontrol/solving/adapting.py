@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from rarecontrol.controls.instanton_blend import BLURS
 from rarecontrol.controls.whole_noise import Family, WholeNoise
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
+from rarecontrol.problems.base import Outcome
+from rarecontrol.sampling.weights import Weights
 from rarecontrol.sampling.whole_paths import WholePaths
 from rarecontrol.support import seeds
 from rarecontrol.support.linear import dot
@@ -20,8 +23,7 @@ from rarecontrol.support.linear import dot
 _KEPT, _SHARE_STEPS = 0.4, 30
 # One path in so many lends its tangent, as far as these counts of tangents and numbers allow.
 _PATHS_A_TANGENT, _MOST_TANGENTS, _NUMBERS = 32, 768, 2**24
-# Of the new blend, and how it is parted between a blurred edge and a plain shift.
-_TANGENTS_SHARE, _LAWS = 0.4, {BLURS[2]: 0.7, BLURS[-1]: 0.3}
+_TANGENTS_SHARE = 0.4
 
 
 class _Drawn(NamedTuple):
@@ -39,28 +41,35 @@ def with_best_shares(control: WholeNoise, paths: int, seed: int) -> WholeNoise:
     return WholeNoise(control.problem, control.each_family, shares)
 
 
-def with_tangents(control: WholeNoise, paths: int, seed: int) -> WholeNoise | None:
-    """None if no path has one."""
+def with_tangents(control: WholeNoise, paths: int, seed: int) -> tuple[WholeNoise | None, Weights]:
+    """None if no path has one. Also the weights of those of the old control's paths that hit."""
     most = min(paths // _PATHS_A_TANGENT, _MOST_TANGENTS, max(_NUMBERS // control.size, 1))
     drawn, function = _draw(control, paths, seed, most), PathFunction(control.problem)
     if not len(drawn.heavy):
-        return None
+        return None, Weights()
+    weights = Weights.of(Outcome(drawn.log_weights))
     value, _, slope = function.with_slope(drawn.heavy)
     assert slope is not None
     size = slope.norm(dim=-1)
     edges = (dot(drawn.heavy, slope) - value) / size if function.has_edge else size
     if not (sound := edges.isfinite() & (edges > 0)).any():
-        return None
-    laws = _LAWS if function.has_edge else {BLURS[-1]: 1.0}
-    family = Family(
-        directions=(slope / size[:, None])[sound],
-        edges=edges[sound],
-        log_shares=drawn.heavy_log_weights[sound] / 2,
-        blurs=edges.new_tensor([*laws]),
-    )
+        return None, weights
+    heavy, across, edges = drawn.heavy[sound].double(), (slope / size[:, None])[sound], edges[sound]
+    log_shares = drawn.heavy_log_weights[sound] / 2
+    # A tangent's foot falls short of its path. Their plane with the nearest instanton holds more.
+    known = control.each_family[0]
+    near = known.directions[(heavy.float() @ known.directions.T - known.edges).argmax(1)].double()
+    aside = normalize(near - dot(near, across)[:, None] * across, dim=-1)
+    centres = edges[:, None] * across + dot(heavy, aside)[:, None] * aside
+    added = [(normalize(centres, dim=-1), centres.norm(dim=-1), BLURS[-1])]
+    added += [(across, edges, BLURS[2])] * function.has_edge
+    families = [
+        Family(directions=rows, edges=sizes, log_shares=log_shares, blurs=edges.new_tensor([blur]))
+        for rows, sizes, blur in added
+    ]
     old = (1 - _TANGENTS_SHARE) * _best_shares(control.shares, drawn)
-    shares = torch.cat([old, _TANGENTS_SHARE * old.new_tensor([*laws.values()])])
-    return WholeNoise(control.problem, [*control.each_family, family], shares)
+    shares = torch.cat([old, old.new_full((len(added),), _TANGENTS_SHARE / len(added))])
+    return WholeNoise(control.problem, [*control.each_family, *families], shares), weights
 
 
 def _draw(control: WholeNoise, paths: int, seed: int, heavy: int) -> _Drawn:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
@@ -12,6 +12,7 @@ from rarecontrol.problems.findings.step_size import (
     StepSize,
 )
 from rarecontrol.sampling.result import Result, TimeStepError
+from rarecontrol.sampling.weights import Weights
 from rarecontrol.sampling.work import steps_a_path
 from rarecontrol.solving.coverage import check_coverage
 from rarecontrol.solving.driver import Sample, drive
@@ -47,6 +48,10 @@ class Population:
     @property
     def count(self) -> int:
         return self.families.ancestors.count
+
+    @property
+    def to_judge(self) -> Weights:
+        return self.families.to_judge
 
     def draw(self, paths: int, pace: Pace) -> None:
         problem, watch = self.control.problem, clock.Stopwatch()
@@ -105,24 +110,69 @@ class Splitter(NamedTuple):
             dt = min(dt, max(dt / _FINER_IF_STEERED, self.learned.longest / _FEW_STEPS))
         return StepSize(problem).grid(dt, scheme)
 
+    def add(self, population: Population, paths: int, compile: bool | None) -> None:
+        population.draw(paths, self.pace(population, paths)._replace(compile=compile))
+
+    def rough_work(self, grid: Problem) -> float:
+        return 2 * max(self.learned.mean / grid.dt, 1) * _BRANCHING_WORK
+
+    def is_exact(self, grid: Problem) -> bool:
+        return False
+
     def pace(self, population: Population, paths: int) -> Pace:
         problem = population.control.problem
         return expected_pace(problem, paths, self.learned.longest, self.learned.mean)
 
 
-class Branching(Sample):
+class Drawn(Protocol):
+    """As `Population`, for any way of branching."""
+
+    control: Control
+    result: Result
+    seconds: float
+    path_work: float
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def to_judge(self) -> Weights: ...
+
+    def cross_checked(self, result: Result) -> Result: ...
+
+
+Kind = TypeVar("Kind", bound=Drawn)
+
+
+class Brancher(Protocol[Kind]):
+    """As `Splitter`."""
+
+    def grid(self, problem: Problem) -> Problem: ...
+
+    def population(self, grid: Problem, seed: int) -> Kind: ...
+
+    def add(self, population: Kind, paths: int, compile: bool | None) -> None: ...
+
+    def rough_work(self, grid: Problem) -> float:
+        """Of one family, before any has been drawn."""
+
+    def is_exact(self, grid: Problem) -> bool:
+        """Whether its chain has the SDE's own law."""
+
+
+class Branching(Sample, Generic[Kind]):
     """Without a dt it runs independent chains at dt and 2 dt, since branching cannot be coupled.
 
     The step is halved while extrapolation clearly moves log A by more than `rtol`. `result` is
     None until a batch is complete, and belongs to the population `behind` it.
     """
 
-    behind: Population
+    behind: Kind
     checks = unsettled = False
 
     def __init__(
         self,
-        splitter: Splitter,
+        splitter: Brancher[Kind],
         problem: Problem,
         rtol: float,
         seed: int,
@@ -131,7 +181,8 @@ class Branching(Sample):
         self.splitter, self.problem, self.rtol, self.seed = splitter, problem, rtol, seed
         self.compile, grid = compile, splitter.grid(problem)
         self.fine, self.halvings, self.seconds = splitter.population(grid, seed), 0, 0.0
-        self.coarse: Population | None = None
+        self.coarse: Kind | None = None
+        self.extrapolates = problem.continuous and not splitter.is_exact(grid)
         self.result: Result | None = None
 
     @property
@@ -140,9 +191,8 @@ class Branching(Sample):
 
     @property
     def path_work(self) -> float:
-        steps = self.splitter.learned.mean / self.fine.control.problem.dt
-        fine = self.fine.path_work or 2 * max(steps, 1) * _BRANCHING_WORK
-        return fine * (1 + self.problem.continuous * _COARSE_SHARE / 2)
+        fine = self.fine.path_work or self.splitter.rough_work(self.fine.control.problem)
+        return fine * (1 + self.extrapolates * _COARSE_SHARE / 2)
 
     def to_tolerance(
         self, rtol: float, first: float, cross_check: bool = True, allowance: float = math.inf
@@ -157,7 +207,7 @@ class Branching(Sample):
     def draw(self, paths: int) -> None:
         self._add(self.fine, paths)
         fine, self.unsettled = self.fine.result, False
-        if self.problem.continuous and fine.reliable and not fine.cancels:
+        if self.extrapolates and fine.reliable and not fine.cancels:
             grid = self.fine.control.problem
             self.coarse = self.coarse or self.splitter.population(
                 grid.on_grid(2 * grid.dt, grid.scheme), seeds.derive(self.seed, "coarse")
@@ -167,7 +217,7 @@ class Branching(Sample):
             result = self._extrapolated(fine, self.coarse.result)
             self.unsettled = not result.reliable
         else:
-            result = replace(fine, continuous=False)
+            result = replace(fine, continuous=fine.continuous and not self.extrapolates)
         self.result, self.behind = replace(result, seconds=self.seconds), self.fine
         progress.estimate(result.brief)
         if self.checks and result.reliable:
@@ -183,7 +233,7 @@ class Branching(Sample):
 
     def is_doubted(self) -> bool:
         """Of the fine chain. Where only the coarse one is in doubt, halving the step costs less."""
-        problem, ancestors = self.fine.control.problem, self.fine.families.to_judge
+        problem, ancestors = self.fine.control.problem, self.fine.to_judge
         return bool(self.count) and any(family_doubts(problem, ancestors))
 
     def deepen(self) -> bool:
@@ -194,9 +244,9 @@ class Branching(Sample):
         self.coarse, self.fine, self.halvings = self.fine, finer, self.halvings + 1
         return True
 
-    def _add(self, population: Population, paths: int) -> None:
-        before, pace = population.seconds, self.splitter.pace(population, paths)
-        population.draw(paths, pace._replace(compile=self.compile))
+    def _add(self, population: Kind, paths: int) -> None:
+        before = population.seconds
+        self.splitter.add(population, paths, self.compile)
         self.seconds += population.seconds - before
 
     def _extrapolated(self, fine: Result, coarse: Result) -> Result:

@@ -19,7 +19,8 @@ from rarecontrol.solving import continuum
 from rarecontrol.solving.estimators.base import Candidate, Estimator, Offer, Request, Trial
 from rarecontrol.solving.estimators.neural import trained_networks
 from rarecontrol.solving.estimators.sobol import sobol_points
-from rarecontrol.solving.estimators.splitting import steered_splitting
+from rarecontrol.solving.estimators.splitting import Branched, steered_splitting
+from rarecontrol.solving.estimators.subsets import subset_simulation
 from rarecontrol.solving.estimators.weighted import (
     grid_control,
     has_headroom,
@@ -44,6 +45,7 @@ CANDIDATES: list[Candidate] = [
     grid_control,
     sobol_points,
     whole_noise_later,
+    subset_simulation,
     steered_splitting,
     trained_networks,
 ]
@@ -97,7 +99,7 @@ class _Choice:
             return None
         estimator = self._most_promising()
         trial = next(trial for trial in self.trials if trial.estimator is estimator)
-        if trial.open and (estimator.pilot.method == "splitting" or not estimator.pilot.cut_off):
+        if trial.open and (isinstance(estimator, Branched) or not estimator.pilot.cut_off):
             estimator.paths = min(estimator.paths, 0.5 * budget.planned() / estimator.path_work)
             self._run(trial, math.inf)
         return trial.result if trial.result is not None and trial.result.reliable else None

@@ -101,7 +101,7 @@ def _check_by_splitting(
     unchecked = "No check for a missed route could run, so the error bar is unconfirmed"
     method = "subset simulation" if whole else "splitting"
     try:
-        check = by_subsets(control) if whole else cross_check(control)
+        check = by_subsets(control, False) if whole else cross_check(control)
     except FAILURES as error:
         remedy = "Define the problem's functions for every state."
         return Coverage((f"{unchecked}: {method} failed ({summarize(error)}). {remedy}",))

@@ -77,7 +77,7 @@ def _against_the_sde(problem: Problem, chain: Result, rtol: float, seed: int) ->
     found = chain.time_step
     if problem.continuous or found is None:
         return chain
-    if not found.asymptotic and chain.method != "splitting" and chain.reliable:
+    if not found.asymptotic and chain.method not in ("splitting", "subset") and chain.reliable:
         work = max(continuum.ROUGH_WORK, 2 * sum(attempt.work for attempt in chain.attempts))
         with suppress(RareControlError), budget.stage(share=min(work / budget.planned(), 1)):
             sde = answer(problem.with_dt(None), max(rtol, continuum.ROUGH_RTOL), seed)

@@ -16,9 +16,9 @@ _FAMILIES, _MOST_PATHS = 40, 2**16
 
 
 @memo
-def by_subsets(control: Control) -> CrossCheck:
+def by_subsets(control: Control, by_rays: bool) -> CrossCheck:
     problem, count = control.problem, 0
-    subsets, none = subsets_of(problem), problem.sde.x0[:0]
+    subsets, none = subsets_of(problem, by_rays), problem.sde.x0[:0]
     generator = seeds.generator(seeds.derive(0, "subsets"), problem.device)
     rows: list[tuple[Tensor, Tensor, Tensor]] = [(none.long(), none, none)]
 

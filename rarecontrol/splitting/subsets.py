@@ -18,16 +18,19 @@ from rarecontrol.sampling.whole_paths import WholePaths
 from rarecontrol.support import seeds
 from rarecontrol.support.memory import memo
 
-# Each level is passed by one path in so many, which then has as many children.
-CHILDREN = 4
-_MOST_LEVELS, _ACCEPTED = 80, 0.35
+# A level aims at being passed by one path in so many. The last needs one hit in the second.
+_RARITY, _LAST_RARITY = 4, 8
+_MOST_LEVELS, _ACCEPTED = 80, 0.4
 _PILOT_PATHS, _FEWEST_PATHS, _NORMALS = 1024, 64, 2**24
 # Added to the log of an outcome, so that a path that is paid ranks above any that is not.
 _PAID = 1e4
+# A path is ranked by its ray in so many halvings, between its own strength and this.
+_HALVINGS, _STRONGEST = 7, 30.0
 
 
 class Level(NamedTuple):
     height: float
+    children: int
     step: float  # the share of fresh noise in a move
 
 
@@ -42,83 +45,96 @@ class Paths(NamedTuple):
 
 
 class Subsets:
-    def __init__(self, problem: Problem, levels: list[Level]) -> None:
-        self.problem, self.levels, self.chain = problem, levels, WholePaths(problem)
+    """Paths are ranked by their level or, `by_rays`, by how little their noise must be strengthened
+    to meet the event. That costs more, and does not depend on how the level is written."""
+
+    def __init__(self, problem: Problem, levels: list[Level], by_rays: bool = False) -> None:
+        self.problem, self.levels, self.by_rays = problem, levels, by_rays
+        self.chain = WholePaths(problem)
         self.batch = max(_FEWEST_PATHS, min(4 * _PILOT_PATHS, _NORMALS // self.chain.size))
 
     @property
     def family_work(self) -> float:
-        return self.chain.path_work * (1 + len(self.levels) * (1 - 1 / CHILDREN))
+        return self.chain.path_work * (1 + len(self.levels) * (1 - 1 / _RARITY))
 
     def run(
         self, count: int, generator: torch.Generator, settle: Callable[[Paths, float], None]
     ) -> None:
         """`settle` gets the paid paths that go no further, and the log of what each counts for."""
-        paths = self.fresh(count, generator)
-        for number, level in enumerate([*self.levels, Level(math.inf, 0.0)]):
+        paths, log_factor = self.fresh(count, generator), 0.0
+        for level in [*self.levels, Level(math.inf, 1, 0.0)]:
             passed = paths.rank > level.height
             if (left := ~passed & (paths.log_size > -math.inf)).any():
-                settle(paths.rows(left), -number * math.log(CHILDREN))
+                settle(paths.rows(left), log_factor)
             if not passed.any():
                 break
             paths = self.children(paths.rows(passed), level, generator)[0]
+            log_factor -= math.log(level.children)
 
     def fresh(self, count: int, generator: torch.Generator) -> Paths:
-        device = self.problem.device
-        normals = torch.empty(count, self.chain.size, dtype=torch.float32, device=device)
-        return self._ranked(
-            normals.normal_(generator=generator), torch.arange(count, device=device)
-        )
+        ancestor = torch.arange(count, device=self.problem.device)
+        normals = ancestor.new_empty(count, self.chain.size, dtype=torch.float32)
+        return self._ranked(normals.normal_(generator=generator), ancestor)
 
     def children(
         self, parents: Paths, level: Level, generator: torch.Generator
     ) -> tuple[Paths, float]:
         """By Crank–Nicolson moves, which keep the noise's law. Also the share that was accepted."""
-        states, accepted = [parents], 0.0
-        for _ in range(CHILDREN - 1):
+        states, accepted, kept = [parents], 0.0, math.sqrt(1 - level.step**2)
+        for _ in range(level.children - 1):
             old = states[-1]
             moved = torch.empty_like(old.normals).normal_(0, level.step, generator=generator)
-            new = self._ranked(
-                moved.add_(old.normals, alpha=(1 - level.step**2) ** 0.5), old.ancestor
-            )
+            new = self._ranked(moved.add_(old.normals, alpha=kept), old.ancestor)
             refused = ~(new.rank > level.height)
             for ours, theirs in zip(new[:3], old[:3], strict=True):
                 ours[refused] = theirs[refused]
             states.append(new)
-            accepted += (1 - float(refused.double().mean())) / (CHILDREN - 1)
+            accepted += (1 - float(refused.double().mean())) / (level.children - 1)
         return Paths(*map(torch.cat, zip(*states, strict=True))), accepted
 
     def _ranked(self, normals: Tensor, ancestor: Tensor) -> Paths:
-        log_size, height = self.chain.outcomes(normals)
+        problem, (log_size, height) = self.problem, self.chain.outcomes(normals)
         if not (log_size < math.inf).all():
             raise BlowUpError(
-                f"Some paths blew up at dt = {self.problem.dt:g}, or have no outcome. Use a smaller "
-                "dt, and check that the functions are defined wherever paths go."
+                f"Some paths blew up at dt = {problem.dt:g}, or have no outcome. Use a smaller dt, "
+                "and check that the functions are defined wherever paths go."
             )
-        paid = (_PAID + log_size).clamp(min=1).where(log_size > -math.inf, height.clamp(max=0))
-        return Paths(
-            normals,
-            log_size,
-            paid if self.problem.sharp_edge or self.problem.signed else log_size,
-            ancestor,
-        )
+        if not problem.splits:
+            return Paths(normals, log_size, log_size, ancestor)
+        height = -self._log_strength(normals) if self.by_rays else height.clamp(max=0)
+        rank = (_PAID + log_size).clamp(min=1).where(log_size > -math.inf, height)
+        return Paths(normals, log_size, rank, ancestor)
+
+    def _log_strength(self, normals: Tensor) -> Tensor:
+        """One that blows a path up counts as enough."""
+        low, width = self.problem.sde.x0.new_zeros(len(normals)), math.log(_STRONGEST)
+        for _ in range(_HALVINGS):
+            width /= 2
+            stronger = normals.clone()
+            stronger[:, : self.chain.driving] *= (low + width).exp()[:, None]
+            low += width * (self.chain.outcomes(stronger)[0] == -math.inf)
+        return low
 
 
 @memo
-def subsets_of(problem: Problem) -> Subsets | None:
+def subsets_of(problem: Problem, by_rays: bool) -> Subsets | None:
     """With the levels of a pilot run. None if that makes no headway."""
-    subsets, generator = Subsets(problem, []), seeds.generator(0, problem.device)
+    subsets, generator = Subsets(problem, [], by_rays), seeds.generator(0, problem.device)
     count, step = min(subsets.batch, _PILOT_PATHS), 0.8
     paths = subsets.fresh(count, generator)
     while len(subsets.levels) < _MOST_LEVELS:
         logs = paths.log_size
-        if 2 * logs.logsumexp(0) - (2 * logs).logsumexp(0) >= math.log(len(logs) / CHILDREN**1.5):
+        if 2 * logs.logsumexp(0) - (2 * logs).logsumexp(0) >= math.log(len(logs) / _LAST_RARITY):
             return subsets
-        height = float(paths.rank.topk(count // CHILDREN + 1).values[-1])
-        if not (passed := paths.rank > height).any():
+        # Ranks may tie, as those of a count do.
+        heights, ties = paths.rank.unique(return_counts=True)
+        rarities = len(logs) / (len(logs) - ties.cumsum(0)[:-1])
+        if not len(rarities):
             break
-        subsets.levels.append(Level(height, step))
-        paths, accepted = subsets.children(paths.rows(passed), subsets.levels[-1], generator)
-        step = min(step * math.exp(2 * (accepted - _ACCEPTED)) * 0.9, 1.0)
-        count = len(paths.rank)
+        chosen = int((rarities / _RARITY).log().abs().argmin())
+        rarity = float(rarities[chosen]) * count / len(logs)
+        level = Level(float(heights[chosen]), max(round(rarity), 2), step)
+        paths, accepted = subsets.children(paths.rows(paths.rank > level.height), level, generator)
+        subsets.levels.append(level)
+        step = min(step * math.exp(2 * (accepted - _ACCEPTED)), 1.0)
     return None

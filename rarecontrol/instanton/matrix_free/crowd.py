@@ -18,7 +18,7 @@ from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_pa
 from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
 from rarecontrol.instanton.search import UnboundedError
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.findings.structure import is_traceable, searches_see_all
+from rarecontrol.problems.findings.structure import opaque_functions, searches_see_all
 from rarecontrol.support.linear import dot
 from rarecontrol.support.memory import memo
 
@@ -34,7 +34,9 @@ _WARMER, _HOTTEST, _COMMON = 1.5, 200.0, 0.15
 _TRIALS_A_START = 4
 # So many eigenvalues above this make a family with too many dimensions to cover.
 _FLAT, _MOST_FLAT = 0.8, 2
-_ENDLESS = 1e4
+_ENDLESS, _OFF_CENTRE = 1e4, 1e-3
+# Differences serve for a function that autograd cannot follow up to so many steps × d².
+_MOST_DIFFERENCED = 2e6
 # A lift of F, in logs, counts from this size on, and may stand for this many times itself.
 _LIFTS = 4.0
 _MOST_LOST = 0.1
@@ -50,7 +52,13 @@ class Crowd:
 
 
 def can_be_searched(problem: Problem) -> bool:
-    return has_path_function(problem) and is_traceable(problem)
+    if not has_path_function(problem):
+        return False
+    sde, opaque = problem.sde, opaque_functions(problem)
+    each_step = problem.stops_early or any(part in sde.functions() for part in opaque)
+    steps = (problem.steps or 1) if each_step else 1
+    affordable = steps * sde.dimension**2 <= _MOST_DIFFERENCED and sde.after_step not in opaque
+    return not opaque or (affordable and all(part.is_batched for part in opaque))
 
 
 @memo
@@ -74,7 +82,8 @@ class CrowdSearch:
     def first(self, starts: int = _FIRST_STARTS) -> Optima:
         """The distinct ends of a few searches, one of them from the path without noise."""
         function = self.function
-        origin = function.problem.sde.x0.new_zeros(1, function.size)
+        # A start that shares a symmetry of the problem could never leave it.
+        origin = _OFF_CENTRE * function.draw(1, self.random) / math.sqrt(function.size)
         rest = function(origin)
         if function.has_edge and rest.value >= 0:
             raise InstantonError("The path without noise already meets the event.")

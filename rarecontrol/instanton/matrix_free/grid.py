@@ -1,5 +1,6 @@
 """Picks a grid for a large problem with a horizon, from its plain paths and one instanton."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -23,6 +24,7 @@ _FEWEST_STEPS, _MOST_STEPS_FOR_ACCURACY = 12, 12 * 2**7
 _MOST_STEPS_FOR_AN_EXIT, _STEPS_WITHOUT_INSTANTON = 2000, 200
 # So a step may be this much longer, for the square of this times the error.
 _SLACK = 2.0
+_DEARER = 4
 _PLAIN_PATHS, _STARTS = 3, 3
 _TOLERANCE, _ITERATIONS = 0.03, 40
 # For an exit: steps for each unit of action/ε, up to the second.
@@ -39,10 +41,17 @@ def grid_for_many(problem: Problem) -> tuple[float, str | None]:
     """The step and the scheme."""
     span, rules, scout = problem.horizon, StepSize(problem), _Scout()
     assert span is not None
-    if _one_step_is_exact(problem):
+    if one_step_is_exact(problem):
         return span, "spectral"
-    grid = rules.scouted(span, scout, _FEWEST_STEPS)
+    grid = rules.scouted(span, scout, _FEWEST_STEPS, _SLACK)
     steps = round(span / grid.dt)
+    if grid.scheme == "exponential" and problem.scheme is None and not problem.sde.has_linear_part:
+        # Its steps are dear, and have a drive for each coordinate.
+        points, most = scout(grid), _DEARER * steps
+        needed = math.inf if points is None else span / StepSize(grid).resolving(points) / _SLACK
+        if needed <= most:
+            steps = grid_steps(needed, steps)
+            grid = problem.on_grid(span / steps, "strang")
     if problem.stops_early:
         steps = scout.steps_for_an_exit(grid)
     elif not problem.is_uneven:
@@ -64,7 +73,8 @@ def carried(old: PathFunction, new: PathFunction, optima: Optima) -> Optima | No
     return replace(optima, normals=new.joined(start, steps).to(optima.normals), when=when)
 
 
-def _one_step_is_exact(problem: Problem) -> bool:
+def one_step_is_exact(problem: Problem) -> bool:
+    """For a linear SDE that is read at the horizon alone."""
     sde = problem.sde
     if problem.watches_path or problem.is_uneven or problem.scheme not in (None, "spectral"):
         return False

@@ -169,7 +169,10 @@ class PathFunction:
         problem, traced = self.problem, self._forward[sloped].refusal is None
         numbers = rows * max(problem.sde.dimension, problem.drives)
         step = numbers * _INTERPRETED if traced else numbers * _IN_TORCH + _CALLS
-        self.work += problem.steps * problem.stepper.cost * step * _GRADIENT**sloped
+        differenced = problem.sde.drift.opaque * 2 * problem.sde.dimension
+        self.work += (
+            problem.steps * problem.stepper.cost * step * (_GRADIENT + differenced) ** sloped
+        )
 
 
 def _decisive(heights: Tensor, lead: int) -> Tensor:

@@ -71,11 +71,14 @@ class StepSize(Generic[Posed]):
         dt = min(dt, RESOLVED / max(_most(rates, 0.9), 1e-300))
         return dt if rarity is None else min(dt / 2, self.accurate(_most(rates, 0.5), rarity))
 
-    def scouted(self, duration: float, scout: Scout, fewest: int = FEWEST_STEPS) -> Posed:
-        """The coarsest grid over `duration` that resolves the rates which its scheme has to."""
+    def scouted(
+        self, duration: float, scout: Scout, fewest: int = FEWEST_STEPS, slack: float = 1.0
+    ) -> Posed:
+        """The coarsest grid over `duration` that resolves the rates which its scheme has to, or
+        has steps that are `slack` times as long."""
         problem, sde = self.problem, self.problem.sde
         least = steps_to_follow_time(problem, duration, fewest)
-        needed = duration * sde.fastest_rate(sde.scales(duration)) / RESOLVED
+        needed = duration * sde.fastest_rate(sde.scales(duration)) / RESOLVED / slack
         if problem.near_wells is not None:
             needed *= float(problem.near_wells.pace_at(sde.x0))
         scheme, blow_ups = problem.scheme or self._suited(needed, least), 0
@@ -87,7 +90,7 @@ class StepSize(Generic[Posed]):
                 if blow_ups > _TRIES_AFTER_BLOW_UP:
                     return grid  # sampling on it will name the cause
                 continue
-            needed = duration / StepSize(grid).resolving(points, whole=False)
+            needed = duration / StepSize(grid).resolving(points, whole=False) / slack
             if needed <= steps:
                 return problem.on_grid(grid.dt, problem.scheme or StepSize(grid).scheme(points))
             # A grid that is far too coarse exaggerates the rates.

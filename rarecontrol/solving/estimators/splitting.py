@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from rarecontrol.controls.plain import Plain
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving import continuum
-from rarecontrol.solving.branching import Branching, Splitter
+from rarecontrol.solving.branching import Brancher, Branching, Splitter
 from rarecontrol.solving.driver import paths_for
 from rarecontrol.solving.estimators.base import FEWEST_PILOTS, Estimator, Offer, Request, Trial
 from rarecontrol.splitting.cross_check import FAILURES
@@ -19,6 +20,8 @@ from rarecontrol.support import budget, seeds
 # their steps dearer by the second factor.
 _SCORE_WORK, _CURVED = 20.0, 5.0
 MOST_SCORES = 3
+# In more, no score can be learned, and subset simulation takes its place.
+_MOST_DIMENSIONS = 128
 # The chance of improving on splitting, once a score has been found.
 RARELY = 0.05
 # Extrapolating from two independent chains multiplies the particles by about this.
@@ -28,23 +31,11 @@ _TWO_CHAINS = 2.0
 _FEWEST_FAMILIES, _MOST_CUT_OFF = 10, 0.5
 
 
-class Splitting(Estimator):
-    """Steered by so many independent `scores`, if any can be learned."""
+class Branched(Estimator):
+    """By families of particles that branch."""
 
-    def __init__(self, request: Request, scores: int) -> None:
-        problem, name = request.problem, _name(scores)
-        self.splitter = Splitter(learn_score(problem), learn_steering(problem, scores))
-        super().__init__(name, self.splitter.steering or Plain(problem), request)
-        count, seed = request.pilot_paths, seeds.derive(request.seed, "pilot", name)
-        population = self.splitter.pilot(problem, count, seed)
-        self.pilot, self.path_work = self.labelled(population.result), population.path_work
-        self.sample = Branching(
-            self.splitter, problem, request.rtol, seeds.derive(request.seed, name)
-        )
-        trusted = self.pilot.effective_paths > _FEWEST_FAMILIES
-        trusted &= self.pilot.cut_off < _MOST_CUT_OFF * count or scores == MOST_SCORES
-        paths = max(self.particles_for(request.rtol), FEWEST_PILOTS * count)
-        self.paths = paths if trusted else math.inf
+    splitter: Brancher[Any]
+    sample: Branching[Any]
 
     @property
     def spent(self) -> float:
@@ -73,10 +64,29 @@ class Splitting(Estimator):
         return replace(result, time_step=found)
 
 
+class Splitting(Branched):
+    """Steered by so many independent `scores`, if any can be learned."""
+
+    def __init__(self, request: Request, scores: int) -> None:
+        problem, name = request.problem, _name(scores)
+        self.splitter = splitter = Splitter(learn_score(problem), learn_steering(problem, scores))
+        super().__init__(name, splitter.steering or Plain(problem), request)
+        count, seed = request.pilot_paths, seeds.derive(request.seed, "pilot", name)
+        population = splitter.pilot(problem, count, seed)
+        self.pilot, self.path_work = self.labelled(population.result), population.path_work
+        self.sample = Branching(
+            self.splitter, problem, request.rtol, seeds.derive(request.seed, name)
+        )
+        trusted = self.pilot.effective_paths > _FEWEST_FAMILIES
+        trusted &= self.pilot.cut_off < _MOST_CUT_OFF * count or scores == MOST_SCORES
+        paths = max(self.particles_for(request.rtol), FEWEST_PILOTS * count)
+        self.paths = paths if trusted else math.inf
+
+
 def steered_splitting(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
     """After a full run that fails, one more score joins."""
     problem = request.problem
-    if not problem.splits:
+    if not problem.splits or (problem.horizon and problem.sde.dimension > _MOST_DIMENSIONS):
         return
     work = _SCORE_WORK * _CURVED**problem.sde.noise_reads_state
 

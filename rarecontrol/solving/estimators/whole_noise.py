@@ -1,5 +1,6 @@
 """Importance sampling under proposals for all of a path's noise, which need no d × d matrix."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -24,7 +25,10 @@ _PREPARING_PATHS = 6000
 _ROUNDS = (8192, 16_384, 32_768)
 # A tilt seldom has a smaller `rel_error` than the first. At the second, a pilot had one hit.
 _GOOD, _HOPELESS = 4.0, 31.0
-_HEAVY = 0.35
+# A flat edge gives less `rel_error` than the first. The second is a Pareto shape.
+_FLAT, _HEAVY = 1.5, 0.35
+# A run that ends with a heavy tail has cost several times its forecast.
+_EAGERNESS = 2.0
 
 
 class WholeWeighted(Weighted):
@@ -49,39 +53,67 @@ def _offers(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
     if not can_be_searched(problem) or plain is None:
         return
 
-    def offer(name: str, make: Maker, work: float, chance: Callable[[Estimator], float]) -> Offer:
-        def build() -> Estimator | None:
-            control = make(seeds.derive(request.seed, "fit", name))
-            return None if control is None else WholeWeighted(name, control, request, _TAME)
+    def fitted(name: str, make: Callable[[Problem], WholeNoise]) -> Offer:
+        def control(seed: int) -> WholeNoise:
+            return with_best_shares(make(problem), _PILOT_PATHS, seed)
 
-        return Offer(name, work, build, (InstantonError,), chance)
+        work = _PREPARING_PATHS * plain.path_work
+        return _offer(name, control, request, work, _chance_of_another)
 
-    work = _PREPARING_PATHS * plain.path_work
-    yield offer("instantons", partial(_fitted, instanton_blend, problem), work, lambda rival: 1.0)
-    yield offer("tilt", partial(_fitted, tilted_noise, problem), work, _chance_of_a_tilt)
+    yield fitted("instantons", instanton_blend)
+    rest = [blend := trials[-1].estimator]
+    if blend is not None and _error(blend) < _GOOD:
+        yield from _with_tangents(blend, request, trials)
+        rest = []
+    if blend is None or not problem.stops_early:  # one tilt cannot serve every time of exit
+        yield fitted("tilt", tilted_noise)
+        rest.append(trials[-1].estimator)
+    best = min(filter(None, rest), key=_error, default=None)
+    if best is not None and _error(best) < _HOPELESS:
+        yield from _with_tangents(best, request, trials)
+
+
+def _offer(
+    name: str, make: Maker, request: Request, work: float, chance: Callable[[Estimator], float]
+) -> Offer:
+    def build() -> Estimator | None:
+        control = make(seeds.derive(request.seed, "fit", name))
+        return None if control is None else WholeWeighted(name, control, request, _TAME)
+
+    return Offer(name, work, build, (InstantonError,), chance)
+
+
+def _with_tangents(first: Estimator, request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
+    rounds = _Tangents(first)
     for number, paths in enumerate(_ROUNDS, start=1):
-        ours = [trial.estimator for trial in trials if isinstance(trial.estimator, WholeWeighted)]
-        # Later rounds go on from the one before.
-        base = trials[-1].estimator if number > 1 else min(ours, key=_error, default=None)
-        if base is None or not isinstance(base.control, WholeNoise) or _error(base) > _HOPELESS:
+        name, work = f"{first.name} with tangents, round {number}", paths * rounds.base.path_work
+        yield _offer(name, partial(rounds.add, paths), request, work, rounds.chance)
+        if (latest := trials[-1].estimator) is None:
             return
-        name = f"{base.name.split()[0]} with tangents, round {number}"
-        make = partial(with_tangents, base.control, paths)
-        yield offer(name, make, paths * base.path_work, _chance_of_tangents)
+        rounds.base = latest
 
 
-def _fitted(make: Callable[[Problem], WholeNoise], problem: Problem, seed: int) -> WholeNoise:
-    return with_best_shares(make(problem), _PILOT_PATHS, seed)
+class _Tangents:
+    """Rounds that each go on from the last. They lighten a tail, and do little else."""
+
+    def __init__(self, base: Estimator) -> None:
+        self.base, self.was_heavy = base, _error(base) > _FLAT
+
+    def add(self, paths: int, seed: int) -> WholeNoise | None:
+        assert isinstance(self.base.control, WholeNoise)
+        control, weights = with_tangents(self.base.control, paths, seed)
+        self.was_heavy = weights.pareto_shape > _HEAVY or not self.base.pilot.reliable
+        if self.was_heavy and control is not None:
+            self.base.paths = math.inf  # its pilot was too short to see that
+        return control
+
+    def chance(self, rival: Estimator) -> float:
+        return _EAGERNESS * (self.was_heavy or not rival.pilot.reliable)
 
 
 def _error(estimator: Estimator) -> float:
     return estimator.pilot.rel_error
 
 
-def _chance_of_a_tilt(rival: Estimator) -> float:
+def _chance_of_another(rival: Estimator) -> float:
     return float(not isinstance(rival, WholeWeighted) or _error(rival) > _GOOD)
-
-
-def _chance_of_tangents(rival: Estimator) -> float:
-    """They lighten a tail, and do little else."""
-    return float(not rival.pilot.reliable or rival.pilot.pareto_shape > _HEAVY)
