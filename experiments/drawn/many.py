@@ -58,7 +58,9 @@ def maximum(random, d):
 
     def given_factor(z):
         mean, own = math.sqrt(shared) * z, math.sqrt(1 - shared)
-        each = special.ndtr((mean - betas) / own) + (sides - 1) * special.ndtr((-mean - betas) / own)
+        each = special.ndtr((mean - betas) / own) + (sides - 1) * special.ndtr(
+            (-mean - betas) / own
+        )
         return -math.expm1(np.log1p(-each.clip(max=1 - 1e-16)).sum()) * stats.norm.pdf(z)
 
     noise = rc.Operator(apply, d + 1) if shared else sigma
@@ -152,7 +154,11 @@ def defaults(random, d):
 
 def basket(random, d):
     """The geometric mean of d prices falls far. The noise reads the state."""
-    volatilities, T, beta = random.uniform(0.1, 0.6, d), random.uniform(0.5, 2), random.uniform(4, 6)
+    volatilities, T, beta = (
+        random.uniform(0.1, 0.6, d),
+        random.uniform(0.5, 2),
+        random.uniform(4, 6),
+    )
     start, s = 10 ** random.uniform(0, 3, d), torch.tensor(volatilities)
     mean = np.mean(np.log(start) + (0.03 - volatilities**2 / 2) * T)
     edge = mean - beta * math.sqrt(T * (volatilities**2).sum()) / d

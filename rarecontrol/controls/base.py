@@ -112,8 +112,8 @@ class Control(nn.Module, ABC):
     on_grid = True  # whether it holds tables over the problem's own time steps
     local = False  # whether it knows stopped paths only near its instantons
     defensive = False  # whether some of its paths are drawn by a defensive component
-    # One that draws whole paths may hold so many at once. Its `proposal` then leaves steps alone.
-    whole_paths: int | None = None
+    # So many normals of a path are drawn at once, by `draw_whole`. `proposal` then does nothing.
+    whole_normals = 0
     draw_work = 0.0  # the counted work of drawing one whole path
     learning_curve: dict[str, Any] | None = None  # from `rc.train`; it is not saved
 
@@ -164,7 +164,7 @@ class Control(nn.Module, ABC):
         return Beginning((x, initial_proposal.log_ratio(start), *rest, *memory), start)
 
     def draw_whole(self, paths: int, generator: torch.Generator) -> WholeDraw:
-        """For a control of `whole_paths`."""
+        """For a control with `whole_normals`."""
         raise NotImplementedError
 
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:

@@ -16,7 +16,7 @@ class Reused(Control):
     def __init__(self, control: Control, problem: Problem, delay: int = 0) -> None:
         super().__init__(problem)
         self.control, self.cost, self.delay = control, control.cost, delay
-        self.whole_paths = control.whole_paths
+        self.whole_normals, self.draw_work = control.whole_normals, control.draw_work
 
     def draw_whole(self, paths: int, generator: Generator) -> WholeDraw:
         whole, steps = self.control.draw_whole(paths, generator), self.problem.steps

@@ -12,8 +12,6 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.linear import dot
 
-# A chunk of paths holds at most so many normals.
-_NORMALS = 2**23
 # The counted work of a product of two numbers in a matrix product, and of one part's density.
 _PRODUCT, _DENSITY = 4e-11, 8e-9
 # Beyond this many standard deviations, a tail is inverted by Newton's method.
@@ -50,18 +48,17 @@ class Family(nn.Module):
             self.register_buffer(name, table.to(dtype).contiguous())
         self.log_shares = self.log_shares.log_softmax(0)
 
-    def reshape(self, normals: Tensor, law: int, generator: torch.Generator) -> Tensor:
-        """Turns standard normals into draws of one law."""
+    def reshape(self, normals: Tensor, law: Tensor, generator: torch.Generator) -> Tensor:
+        """Turns each row of standard normals into a draw of its law."""
         part = torch.multinomial(self.log_shares.exp(), len(normals), True, generator=generator)
-        old, direction = normals @ self.axes.T, self.directions[part]
+        old, direction, blur = normals @ self.axes.T, self.directions[part], self.blurs[law]
         z = self.means + (0.5 * self.log_variances[law]).exp() * old
-        move = edge = self.edges[part] - 0.5 * z**2 @ self.bends
-        if (blur := float(self.blurs[law])) < math.inf:
-            # t + blur · noise lies beyond the edge, and t is normal given that sum.
-            t, size = dot(normals, direction).double(), math.hypot(1, blur)
-            luck = 1 - torch.empty_like(t).uniform_(generator=generator)
-            move = (_beyond(edge / size, luck) + blur * t) / size - t
-        moved = normals.addcmul(move.float()[:, None], direction)
+        edge = self.edges[part] - 0.5 * z**2 @ self.bends
+        # t + blur · noise lies beyond the edge, and t is normal given that sum.
+        t, size = dot(normals, direction).double(), (1 + blur**2).sqrt()
+        luck = 1 - torch.empty_like(t).uniform_(generator=generator)
+        move = edge.where(blur == math.inf, (_beyond(edge / size, luck) + blur * t) / size - t)
+        moved = direction.mul_(move.float()[:, None]).add_(normals)
         return moved.addmm_((z - old).float(), self.axes) if len(self.axes) else moved
 
     def log_densities(self, normals: Tensor) -> Tensor:
@@ -93,8 +90,7 @@ class WholeNoise(Control):
         super().__init__(problem)
         self.families = nn.ModuleList(families)
         self.register_buffer("shares", (shares / shares.sum()).to(problem.sde.x0))
-        self.size = families[0].directions.shape[1]
-        self.whole_paths = max(1, _NORMALS // self.size)
+        self.size = self.whole_normals = families[0].directions.shape[1]
         rows = sum(len(family.edges) + 3 * len(family.axes) for family in families)
         parts = sum(len(family.edges) * len(family.blurs) for family in families)
         self.draw_work = _PRODUCT * rows * self.size + _DENSITY * parts
@@ -112,10 +108,10 @@ class WholeNoise(Control):
         chosen = torch.multinomial(self.shares, paths, True, generator=generator)
         normals = torch.empty(paths, self.size, dtype=torch.float32, device=chosen.device)
         normals.normal_(generator=generator)
-        laws = [(family, law) for family in self.each_family for law in range(len(family.blurs))]
-        for number in chosen.unique().tolist():
-            (family, law), rows = laws[number], (chosen == number).nonzero()[:, 0]
-            normals[rows] = family.reshape(normals[rows], law, generator)
+        for family in self.each_family:
+            if len(rows := ((chosen >= 0) & (chosen < len(family.blurs))).nonzero()[:, 0]):
+                normals[rows] = family.reshape(normals[rows], chosen[rows], generator)
+            chosen = chosen - len(family.blurs)
         return normals
 
     def log_densities(self, normals: Tensor) -> Tensor:

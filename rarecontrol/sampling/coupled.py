@@ -20,6 +20,7 @@ from rarecontrol.sampling.noise import (
     chunk_size,
     even_size,
     normals_a_step,
+    whole_chunk,
     widening,
 )
 from rarecontrol.sampling.sampler import Sampler, checked_outcome
@@ -85,7 +86,7 @@ def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[O
     for sampler in samplers:
         chain = sampler.control
         generator = Noise(chain.problem, seed, chunk.number).generator
-        if chain.whole_paths is None:
+        if not chain.whole_normals:
             state, steps = chain.begin(chunk.paths, generator).state, None
         else:
             # Chains that share a control's tables would draw the same paths again.
@@ -124,8 +125,10 @@ def draw_coupled(samplers: Sequence[Sampler], paths: int, seed: int) -> Coupled:
     chains = [sampler.control for sampler in samplers]
     problem = chains[0].problem
     widest = max(normals_a_step(chain.problem) for chain in chains)
-    most = min(coupled_chunk(chains[0]), max(64, _NORMALS_A_STEP // widest) * widening(problem))
-    size = even_size(problem, paths, min(most, chains[0].whole_paths or most))
+    most = min(coupled_chunk(chains[0]), max(8, _NORMALS_A_STEP // widest) * widening(problem))
+    if chains[0].whole_normals:
+        most = min(most, whole_chunk(problem, chains[0].whole_normals, 16_384))
+    size = even_size(problem, paths, most)
 
     def run(chunk: Chunk) -> Coupled:
         outcomes = _in_lockstep(samplers, chunk, seed)

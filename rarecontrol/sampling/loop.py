@@ -83,7 +83,7 @@ def simulate(
 
 def launched(control: Control, paths: int, noise: Noise) -> tuple[State, Noise]:
     """New paths, and the noise of their steps."""
-    if control.whole_paths is None:
+    if not control.whole_normals:
         return control.begin(paths, noise.generator).state, noise
     whole = control.draw_whole(paths, noise.generator)
     return whole_start(control.problem, whole), GivenNoise(noise, whole.steps)

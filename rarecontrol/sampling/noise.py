@@ -13,7 +13,7 @@ from rarecontrol.support import seeds
 # Steps whose normals are drawn at once. It is part of what a seed means.
 BLOCK = 10
 
-_FEWEST_ROWS = 8
+_FEWEST_ROWS, _PRODUCT_ROWS, _PRODUCT_NUMBERS, _WHOLE_NORMALS = 8, 128, 2**18, 2**23
 _LEAST_SHARED, _DEVICE_WIDENING = 256, 64
 # A stretch has at most this many normals, and this share of the steps so far.
 _NORMALS_AT_ONCE, _SHARE_AT_ONCE = 2**16, 1 / 8
@@ -35,6 +35,13 @@ def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
     width = max(problem.sde.dimension, problem.drives)
     cached = max(_FEWEST_ROWS, 2 ** (16 - (width - 1).bit_length()))
     return min(_COSTLY_CHUNK if cost > _COSTLY else most, cached) * widening(problem)
+
+
+def whole_chunk(problem: Problem, normals: int, most: int = 8192) -> int:
+    """Paths of so many normals that are drawn whole. Their matrix products need rows to be quick."""
+    width = max(problem.sde.dimension, problem.drives)
+    rows = max(chunk_size(problem, most=most), min(_PRODUCT_ROWS, _PRODUCT_NUMBERS // width))
+    return max(1, min(rows, _WHOLE_NORMALS * widening(problem) // normals))
 
 
 def widening(problem: Problem) -> int:

@@ -11,7 +11,14 @@ from rarecontrol.problems.findings.stability import Points, instability
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.kernel import Kernel, work
 from rarecontrol.sampling.loop import Stretch, simulate
-from rarecontrol.sampling.noise import PRECISIONS, Noise, QuickNoise, chunk_size, even_size
+from rarecontrol.sampling.noise import (
+    PRECISIONS,
+    Noise,
+    QuickNoise,
+    chunk_size,
+    even_size,
+    whole_chunk,
+)
 from rarecontrol.sampling.visited import VisitedStates
 from rarecontrol.sampling.weights import Weights
 from rarecontrol.sampling.work import steps_a_path
@@ -82,7 +89,8 @@ class Sampler:
     def draw(self, paths: int, seed: int) -> Weights:
         problem = self.control.problem
         size, visited = chunk_size(problem, self.control.cost), VisitedStates(problem)
-        size = min(size, self.control.whole_paths or size)
+        if self.control.whole_normals:
+            size = whole_chunk(problem, self.control.whole_normals)
         size, kind = (even_size(problem, paths, size), QuickNoise) if self.quick else (size, Noise)
 
         def run(chunk: Chunk) -> Weights:

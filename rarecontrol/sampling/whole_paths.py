@@ -14,11 +14,9 @@ from rarecontrol.problems.base import Problem, State
 from rarecontrol.problems.findings.stability import Points
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import Stretch, run_from, whole_start
-from rarecontrol.sampling.noise import GivenNoise, Noise, chunk_size
+from rarecontrol.sampling.noise import GivenNoise, Noise, whole_chunk
 from rarecontrol.sampling.step import Transition
 from rarecontrol.sampling.visited import VisitedStates
-
-_NORMALS = 2**22
 
 
 class WholePaths:
@@ -29,7 +27,7 @@ class WholePaths:
         self.start_size = 0 if problem.sde.law is None else problem.sde.law.size
         self.driving = self.start_size + problem.steps * problem.drives
         self.size = self.driving + problem.steps * problem.extra_normals
-        self.rows = max(1, min(chunk_size(problem), _NORMALS // self.size))
+        self.rows = whole_chunk(problem, self.size)
 
     @cached_property
     def kernel(self) -> Kernel:

@@ -63,8 +63,8 @@ def check_coverage(
 def _needs_whole_paths(control: Control) -> bool:
     """Whether the checks must work on all of a path's noise, with no matrix and no learned score."""
     problem = control.problem
-    if control.whole_paths or not (problem.sde.is_large and has_path_function(problem)):
-        return bool(control.whole_paths)
+    if control.whole_normals or not (problem.sde.is_large and has_path_function(problem)):
+        return bool(control.whole_normals)
     return not search_is_cheap(problem) and product_routes(problem) is None
 
 

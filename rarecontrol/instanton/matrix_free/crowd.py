@@ -6,7 +6,6 @@ until one adds next to nothing.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.descent import Optima, descend
+from rarecontrol.instanton.matrix_free.images import IMAGES, Images, delayed, pushes
 from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
 from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
 from rarecontrol.instanton.search import UnboundedError
@@ -31,7 +31,7 @@ _NEGLIGIBLE, _HOPELESS, _PATIENCE = 12.0, 25.0, 12
 _LAST_SHARE, _MOST_WORK, _MOST_NUMBERS, _MOST_INSTANTONS = 1e-3, 25.0, 2**26, 2**13
 # The noise is strengthened by this factor at a time, up to the second, until this share hits.
 _WARMER, _HOTTEST, _COMMON = 1.5, 200.0, 0.15
-_TRIALS_A_START = 4
+_TRIALS_A_START, _FEW_IMAGES = 4, 6
 # So many eigenvalues above this make a family with too many dimensions to cover.
 _FLAT, _MOST_FLAT = 0.8, 2
 _ENDLESS, _OFF_CENTRE = 1e4, 1e-3
@@ -76,6 +76,7 @@ class CrowdSearch:
         self.found = Optima(none.float().view(0, function.size), none.long(), none, none, none)
         self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
         self.near, self.strength, self.orbits = _NEAR, 0.0, 0
+        self.has_pushed = False
         # Where searches from hot paths ended, the count of those paths, and of those that led nowhere.
         self.ends, self.starts, self.lost = list[Optima](), 0, 0
 
@@ -143,6 +144,9 @@ class CrowdSearch:
         many directions lifts F, and then a route that seems negligible may hold the most."""
         function, ends = self.function, Optima.joined([self.found.rows(slice(1)), *self.ends])
         noise = function.draw(1, self.random).float()
+        if function.has_edge:
+            along = torch.nn.functional.normalize(ends.normals, dim=-1)
+            noise = noise - dot(noise, along)[:, None] * along
         points = (ends.normals + side * noise for side in (0, 1, -1))
         here, *around = (function(normals, ends.when).value for normals in points)
         lifts = (ends.multiplier * (sum(around) / 2 - here)).nan_to_num(0, 0, 0)
@@ -152,51 +156,33 @@ class CrowdSearch:
 
     def _add_images(self, one: Optima) -> None:
         seeds = one
-        for images in (self._mirrored, self._shifted, self._turned):
+        for make in IMAGES:
             added = [seeds]
             for j in range(len(seeds)):
-                for normals, when in images(seeds.rows(slice(j, j + 1))):
-                    added.append(self._distinct(self._descended(normals, when, images=True)))
-                    self._keep(added[-1])
-                if self.function.work > _MOST_WORK:
-                    return
+                added += self._kept_images(make(self.function, seeds.rows(slice(j, j + 1))))
             seeds = Optima.joined(added)
+        # Members that differ in size or in units are no images of one another.
+        if not self.has_pushed and len(seeds) < self.function.problem.drives / 2:
+            self.has_pushed = True
+            for side in (1, -1):
+                pushed = self._kept_images(pushes(self.function, one, side))
+                for found in pushed if self.function.problem.stops_early else ():
+                    for j in range(len(found)):
+                        self._kept_images(delayed(self.function, found.rows(slice(j, j + 1))))
 
-    def _mirrored(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
-        yield -one.normals, one.when
-
-    def _shifted(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
-        function, problem = self.function, self.function.problem
-        if not problem.stops_early:
-            return
-        start, steps = function.parts(one.normals)
-
-        def image(when: int) -> Tensor:
-            source = problem.indices()[:, 0] + int(one.when) - when
-            inside = ((source >= 0) & (source < problem.steps))[:, None, None]
-            return function.joined(start, steps[source.clamp(0, problem.steps - 1)] * inside)
-
-        stride, own = 1, int(one.when)
-        while 2 * stride < own and (image(own - 2 * stride) - one.normals).norm() < 1.5 * self.near:
-            stride *= 2
-        times = torch.arange(problem.steps, problem.lead, -stride, device=problem.device)
-        for when in times.split(function.rows):
-            yield torch.cat([image(k) for k in when.tolist()]), when
-
-    def _turned(self, one: Optima) -> Iterator[tuple[Tensor, Tensor]]:
-        function, m = self.function, self.function.problem.drives
-        start, steps = function.parts(one.normals)
-
-        def images(turns: list[int]) -> tuple[Tensor, Tensor]:
-            turned = torch.cat([steps.roll(turn, -1) for turn in turns], 1)
-            return function.joined(start.repeat(len(turns), 1), turned), one.when.repeat(len(turns))
-
-        # Unless two turns leave the value as it is, they are no symmetry.
-        values = function(*images([0, 1, m // 3])).value
-        if m < 3 or not (one.multiplier * (values - values[0]).abs() < 1).all():
-            return
-        for first in range(1, m, function.rows):
-            yield images(list(range(first, min(first + function.rows, m))))
+    def _kept_images(self, images: Images) -> list[Optima]:
+        """A few are tried first, and the rest only if those bring something."""
+        numbers, kept = torch.randperm(images.count, generator=self.random), list[Optima]()
+        first, rest = numbers[:_FEW_IMAGES], numbers[_FEW_IMAGES:]
+        for batch in (first, *rest.split(self.function.rows)):
+            if not len(batch) or self.function.work > _MOST_WORK:
+                break
+            found = self._distinct(self._descended(*images.make(batch.tolist()), images=True))
+            self._keep(found)
+            kept.append(found)
+            if batch is first and not len(found) and not images.all_tried:
+                break
+        return kept
 
     def _hot_starts(self, count: int) -> tuple[Tensor, Tensor]:
         """Where the tangent at each hot path is nearest, for paths that hit if there are any."""

@@ -47,7 +47,7 @@ def grid_for_many(problem: Problem) -> tuple[float, str | None]:
     steps = round(span / grid.dt)
     if grid.scheme == "exponential" and problem.scheme is None and not problem.sde.has_linear_part:
         # Its steps are dear, and have a drive for each coordinate.
-        points, most = scout(grid), _DEARER * steps
+        points, most = scout(grid), _DEARER * max(steps, _STEPS_WITHOUT_INSTANTON)
         needed = math.inf if points is None else span / StepSize(grid).resolving(points) / _SLACK
         if needed <= most:
             steps = grid_steps(needed, steps)

@@ -95,12 +95,15 @@ class Spectral(Scheme):
         return self.modes.basis.state((self.early + self.late) / self.dt * remainder)
 
     def is_exact(self, sde: SDE) -> bool:
-        """For a drift that is affine, and a σ that is constant."""
-        if not self.modes.part.is_whole or sde.constant_sigma is None:
+        """For a drift that is affine, and functions that do not read the time."""
+        if not self.modes.part.is_whole or sde.noise_reads_state:
             return False
         if not self.is_uniform and self.drives != self.modes.size:
             return False  # finer chains could not follow its paths
-        sigma, slope = sde.constant_sigma.map, self.modes.map(self.modes.part.multipliers)
+        sigma, slope = (
+            sde.sigma(sde.x0.new_zeros(()), sde.x0),
+            self.modes.map(self.modes.part.multipliers),
+        )
         probe = probe_points(0 * sde.x0, 1, 1.0)
         before = slope.apply(sigma.gram(probe))
         after = sigma.gram(slope.apply(probe))

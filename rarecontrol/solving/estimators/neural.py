@@ -64,7 +64,7 @@ def _chance(trials: Sequence[Trial], rival: Estimator) -> float:
     lost = last.offer.name.startswith("neural") and rival.work < last.work_ahead < math.inf
     # A network's paths are dearer, so all that it can save is their number.
     fewest = rival.request.fewest_paths(rival.request.pilot_paths, rival.pilot.log_value)
-    if lost or rival.paths < 2 * fewest:
+    if lost or rival.paths < 2 * fewest or rival.pilot.method in ("instantons", "tilt", "subset"):
         return 0.0
     # More training seldom finds a route that a network has lost.
     missed = any(_failed_its_checks(t) for t in trials if t.offer.name.startswith("neural"))

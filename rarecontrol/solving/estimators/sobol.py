@@ -154,7 +154,7 @@ def sobol_points(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
     if problem.stops_early or problem.steps * problem.drives > _MOST_NORMALS:
         return
     trusted = [trial.estimator for trial in trials if trial.work_ahead < math.inf]
-    if isinstance(base := next(iter(trusted), None), Weighted) and not base.control.whole_paths:
+    if isinstance(base := next(iter(trusted), None), Weighted) and not base.control.whole_normals:
         name = f"{base.name} on Sobol points"
         work = _SET_UP_WORK + 5 * _PILOT_NETS * _POINTS * base.path_work
         # A pilot has few nets, and its control is trusted already, so doubts get a longer run.

@@ -95,11 +95,16 @@ def steered_splitting(request: Request, trials: Sequence[Trial]) -> Iterator[Off
         return Splitting(request, scores) if needed and learn_steering(problem, scores) else None
 
     for scores in range(1, MOST_SCORES + 1):
-        # An earlier run of splitting has its turn first.
-        chance = (lambda rival: 1.0) if scores == 1 else (lambda rival: RARELY)
-        yield Offer(_name(scores), work, partial(build, scores), FAILURES, chance)
+        yield Offer(_name(scores), work, partial(build, scores), FAILURES, partial(_chance, scores))
         if trials[-1].estimator is None:
             return
+
+
+def _chance(scores: int, rival: Estimator) -> float:
+    """An earlier run of splitting has its turn first, and so has a proposal for the whole noise."""
+    return (
+        RARELY if scores > 1 or rival.control.whole_normals or isinstance(rival, Branched) else 1.0
+    )
 
 
 def _name(scores: int) -> str:

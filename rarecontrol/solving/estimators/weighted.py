@@ -99,6 +99,8 @@ class Weighted(Estimator):
     """A few outliers can fail a short run. Below the `rel_error` that is `tame`, a longer run is
     cheaper than another control, and so gets its chance."""
 
+    long_enough = 0.0  # the paths to which doubts may extend a run, however short it began
+
     def __init__(self, name: str, control: Control, request: Request, tame: float = 0.0) -> None:
         super().__init__(name, control, request)
         problem, self.tame = control.problem, tame
@@ -106,7 +108,7 @@ class Weighted(Estimator):
         self.trial_run = self.weighing(
             Sampler(brief, quick=True), seeds.derive(request.seed, "pilot", name)
         )
-        self.trial_run.draw(self.pilot_paths)
+        self.run_pilot()
         self.sample: Weighing | None = None
         self._price(self.trial_run.judged())
 
@@ -137,6 +139,7 @@ class Weighted(Estimator):
             sampler = Sampler(control, paths=paths, quick=True)
             self.sample = self.weighing(sampler, seeds.derive(self.request.seed, self.name))
             self.sample.most = _MOST_EXCESS * self.paths
+            self.sample.long_enough = self.long_enough
             self.sample.forgiving = self.pilot.rel_error < self.tame
         sample, share = self.sample, _SHARE[self.request.problem.continuous]
         ending = drive(sample, self.paths, self.name, allowance=allowance, share=share)
@@ -152,6 +155,7 @@ class Weighted(Estimator):
         assert self.sample is not None
         sampler, (problem, rtol, seed, *_) = self.sample.sampler, self.request
         chains = CoupledChains(sampler.control, result, sampler.visited, seed)
+        chains.long_enough = max(chains.long_enough, self.long_enough / 2)
         if result.continuous:
             return continuum.to_tolerance(chains, tolerance_for(problem, result, rtol))
         return replace(result, time_step=continuum.step_error(chains, rtol, spent))
@@ -159,6 +163,9 @@ class Weighted(Estimator):
     @property
     def pilot_paths(self) -> int:
         return self.request.pilot_paths
+
+    def run_pilot(self) -> None:
+        self.trial_run.draw(self.pilot_paths)
 
     def weighing(self, sampler: Sampler, seed: int) -> Weighing:
         return Weighing(sampler, self.request.rtol, seed)

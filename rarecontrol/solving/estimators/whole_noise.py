@@ -18,7 +18,7 @@ from rarecontrol.support import seeds
 
 Maker = Callable[[int], WholeNoise | None]
 
-_PILOT_PATHS, _TAME = 1024, 15.0
+_PILOT_PATHS, _UNEVEN, _TAME = 1024, 2.5, 15.0
 # The usual work of finding instantons or a tilt, in plain paths.
 _PREPARING_PATHS = 6000
 # Each round of tangents draws so many paths.
@@ -32,9 +32,13 @@ _EAGERNESS = 2.0
 
 
 class WholeWeighted(Weighted):
-    @property
-    def pilot_paths(self) -> int:
-        return _PILOT_PATHS
+    long_enough = 2**17
+
+    def run_pilot(self) -> None:
+        """One that will need a long run gets a longer pilot."""
+        self.trial_run.draw(_PILOT_PATHS)
+        if _UNEVEN < self.trial_run.weights.rel_error < _TAME:
+            self.trial_run.draw(3 * _PILOT_PATHS)
 
 
 def whole_noise_first(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
@@ -97,18 +101,23 @@ class _Tangents:
     """Rounds that each go on from the last. They lighten a tail, and do little else."""
 
     def __init__(self, base: Estimator) -> None:
-        self.base, self.was_heavy = base, _error(base) > _FLAT
+        is_blend = base.name == "instantons"
+        self.base, self.was_heavy = base, _error(base) > _FLAT if is_blend else _is_heavy(base)
 
     def add(self, paths: int, seed: int) -> WholeNoise | None:
         assert isinstance(self.base.control, WholeNoise)
         control, weights = with_tangents(self.base.control, paths, seed)
-        self.was_heavy = weights.pareto_shape > _HEAVY or not self.base.pilot.reliable
+        self.was_heavy = weights.pareto_shape > _HEAVY or _is_heavy(self.base)
         if self.was_heavy and control is not None:
             self.base.paths = math.inf  # its pilot was too short to see that
         return control
 
     def chance(self, rival: Estimator) -> float:
-        return _EAGERNESS * (self.was_heavy or not rival.pilot.reliable)
+        return _EAGERNESS * (self.was_heavy or _is_heavy(rival))
+
+
+def _is_heavy(estimator: Estimator) -> bool:
+    return estimator.pilot.pareto_shape > _HEAVY
 
 
 def _error(estimator: Estimator) -> float:
