@@ -17,8 +17,8 @@ from rarecontrol.sampling.repeated import Repeated
 from rarecontrol.support.calculus import gradient, tracked
 from rarecontrol.support.linear import dot
 
-# Beyond this many noises a random trace estimate replaces the Hessian of each sample.
-_FULL_HESSIAN = 8
+# Beyond this many noises a random trace estimate replaces the Hessian of each sample, and of all.
+_FULL_HESSIAN, _SHARED_HESSIAN = 8, 256
 # The Gaussian integral diverges at a trace of 1, and is used below this.
 _MOST_CONVEX = 0.9
 
@@ -77,6 +77,7 @@ def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> Te
     shift = torch.zeros_like(signs) if proposal.shift is None else proposal.shift.expand_as(signs)
     shared = isinstance(control, Potential) and control.quadratic and step.sigma.is_shared
     m = signs.shape[-1]
+    shared &= m <= _SHARED_HESSIAN
     with torch.enable_grad():
         drive = tracked(shift)
         ahead = potential_of(control, k + 1, step.after(drive))

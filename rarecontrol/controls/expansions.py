@@ -1,11 +1,13 @@
 """Builds the second-order control that suits an instanton."""
 
 from rarecontrol.controls.exits import exit_sum
+from rarecontrol.controls.low_rank import low_rank_g2
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.controls.threshold import Threshold, threshold_tables
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
+from rarecontrol.instanton.matrix_free.laplace import needs_no_matrix
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
@@ -24,14 +26,20 @@ def second_order(problem: Problem, path: Instanton, twisted: bool, tamed: bool) 
     return Quadratic(problem, quadratic_tables(path), twisted=twisted, tame=tame)
 
 
+def around_the_best(problem: Problem, twisted: bool, tamed: bool) -> Quadratic:
+    if needs_no_matrix(problem):
+        return low_rank_g2(problem, twisted, tamed)
+    return second_order(problem, instantons(problem)[0], twisted, tamed)
+
+
 @entry_point
 def g2(problem: Problem, twisted: bool = False) -> Tabulated:
     """The instanton's forcing with linear feedback from the Riccati equation.
 
     `twisted` also gives each step its best covariance, which removes a variance of order dt.
-    For paths that stop, it follows the best route to every exit time.
+    For paths that stop, it follows the best route to every exit time. In many dimensions its
+    matrix has low rank.
     """
     if (stopped := as_exit(problem)) is not None:
         return exit_sum(stopped, bool(twisted), every_route=False)
-    problem = with_horizon_grid(problem)
-    return second_order(problem, instantons(problem)[0], bool(twisted), tamed=False)
+    return around_the_best(with_horizon_grid(problem), bool(twisted), tamed=False)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rarecontrol.instanton.matrix_free.expansion import Expansion
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.problems.findings.structure import is_linear_quadratic
 
@@ -70,3 +71,14 @@ def initial_tables(path: Instanton, curved: bool) -> dict[str, Tensor]:
     mass = start.normals.new_tensor(start.eps * path.rough_log_mass(start.eps))
     tables = {f"start_{name}": table for name, table in initial_proposal._asdict().items()}
     return tables | {"start_value": mass.nan_to_num(path.value, math.inf)}
+
+
+def start_tables(expansion: Expansion) -> dict[str, Tensor]:
+    """A random start is shifted to the instanton's."""
+    if expansion.start is None:
+        return {}
+    proposal = InitialProposal.around(expansion.start)
+    value = expansion.problem.eps * expansion.found.optimum.exponent[0]
+    return {f"start_{name}": part for name, part in proposal._asdict().items()} | {
+        "start_value": value
+    }

@@ -4,10 +4,12 @@ from torch import Tensor
 
 from rarecontrol.controls.base import Jet, Proposal
 from rarecontrol.controls.exits import exit_forcing
-from rarecontrol.controls.initial_proposal import initial_tables
+from rarecontrol.controls.initial_proposal import initial_tables, start_tables
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
+from rarecontrol.instanton.matrix_free.expansion import Expansion
+from rarecontrol.instanton.matrix_free.laplace import laplace, needs_no_matrix
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
@@ -46,5 +48,8 @@ def g1(problem: Problem) -> Tabulated:
     if (stopped := as_exit(problem)) is not None:
         return exit_forcing(stopped)
     problem = with_horizon_grid(problem)
+    if needs_no_matrix(problem):
+        expansion = Expansion(laplace(problem, 0, 0))
+        return Linear(problem, expansion.first_order() | start_tables(expansion))
     path = instantons(problem)[0]
     return Linear(problem, linear_tables(path) | initial_tables(path, curved=False))

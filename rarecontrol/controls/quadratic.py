@@ -42,8 +42,9 @@ class Quadratic(Tabulated):
 
     def __init__(self, problem: Problem, tables: dict[str, Tensor], **options: Any) -> None:
         super().__init__(problem, tables, **options)
-        log_det = -self.inverse_factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        self.register_buffer("log_det", log_det, persistent=False)
+        if "inverse_factor" in tables:
+            log_det = -self.inverse_factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+            self.register_buffer("log_det", log_det, persistent=False)
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
@@ -63,7 +64,7 @@ class Quadratic(Tabulated):
 
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         z = x - self.states[k]
-        bend = dot(z, matvec(self.hessian[k], z))
+        bend = dot(z, self.curvature(k, z))
         if self.tame is not None:
             bend = bend * (1 + self._excess(bend)) ** -0.25
         level = self.value_to_go[k] + self.problem.sde.eps_tensor * self.slope_to_go[k]
@@ -72,14 +73,21 @@ class Quadratic(Tabulated):
     def forcing(self, step: Step) -> Tensor:
         k = step.k
         if self.twisted:
-            z, matrix = step.y - self.drifted[k], self.hessian_ahead[k]
+            feedback = self.curvature_ahead(k, z := step.y - self.drifted[k])
         else:
-            z, matrix = step.x - self.states[k], self.hessian[1:][k]
-        feedback = matvec(matrix, z)
+            feedback = self.curvature(k + 1, z := step.x - self.states[k])
         if self.tame is not None:
             excess = self._excess(dot(z, feedback)).unsqueeze(-1)
             feedback = feedback * (1 + 0.5 * excess) * (1 + excess) ** -1.25
         return self.momentum[1:][k] + feedback
+
+    def curvature(self, k: int | Tensor, z: Tensor) -> Tensor:
+        """K_k z."""
+        return matvec(self.hessian[k], z)
+
+    def curvature_ahead(self, k: Tensor, z: Tensor) -> Tensor:
+        """M z."""
+        return matvec(self.hessian_ahead[k], z)
 
     def scale(self, step: Step) -> Scale | None:
         if not self.twisted:

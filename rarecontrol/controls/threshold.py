@@ -45,7 +45,7 @@ class Threshold(Quadratic):
         if isinstance(k, int) and k == self.problem.steps:
             return self.problem.final_value(x)
         z = x - self.states[k]
-        mean = dot(z, self.normal[k] + 0.5 * matvec(self.level_hessian[k], z))
+        mean = dot(z, self.normal[k] + 0.5 * self.level_curvature(k, z))
         discount = self.multiplier * (0.5 * self.multiplier * self.spread[k] - mean)
         chance = torch.special.log_ndtr(self._score(k, mean))
         return super().value(k, x) + discount + self.problem.sde.eps_tensor * chance
@@ -53,7 +53,7 @@ class Threshold(Quadratic):
     def jet(self, step: Step) -> Jet:
         k = step.k
         z = step.y - self.drifted[k]
-        bend = matvec(self.level_hessian[1:][k], z)
+        bend = self.level_curvature(k + 1, z)
         score = self._score(k, dot(z, self.normal_ahead[k] + 0.5 * bend))
         hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-score.clamp(max=30) / math.sqrt(2))
         pull = (step.eps / self.spread[k]).sqrt() * hazard - self.multiplier
@@ -64,6 +64,9 @@ class Threshold(Quadratic):
             narrowing = AxisScale(self.axis[k], 0.5 * variance.clamp(_LEAST_VARIANCE, 1).log())
             scale = compose(self.scale(step), narrowing)
         return Jet(self.value(k, step.x), momentum, scale)
+
+    def level_curvature(self, k: int | Tensor, z: Tensor) -> Tensor:
+        return matvec(self.level_hessian[k], z)
 
     def _score(self, k: int | Tensor, mean: Tensor) -> Tensor:
         spread = self.spread[k]

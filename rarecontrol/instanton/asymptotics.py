@@ -9,10 +9,17 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.exits.flux import total_flux
 from rarecontrol.instanton.grid import with_horizon_grid
+from rarecontrol.instanton.matrix_free.grid import carried
+from rarecontrol.instanton.matrix_free.laplace import distinct_optima, laplace, needs_no_matrix
+from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.entry import entry_point
+
+# Exponents within the first are one. So many get a determinant.
+_SAME, _MOST_EXPANDED = 0.01, 6
+_FEWEST_STEPS, _MOST_SHOWN = 24, 32
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,8 @@ class Asymptotics:
         paths: the instantons, best first, (count, steps + 1, d).
         shares: each instanton's part of the estimate.
         dt, scheme: the chain that these belong to.
+        spectrum: in many dimensions, the leading eigenvalues μ behind the best one's prefactor.
+            `paths` and `shares` then hold the best 32 instantons.
     """
 
     log_value: float
@@ -37,6 +46,7 @@ class Asymptotics:
     shares: tuple[float, ...]
     dt: float
     scheme: str
+    spectrum: tuple[float, ...] = ()
 
     @property
     def action(self) -> float:
@@ -53,6 +63,8 @@ def asymptotics(problem: Problem) -> Asymptotics:
     if (stopped := as_exit(problem)) is not None:
         return _of_exits(stopped)
     problem = with_horizon_grid(problem)
+    if needs_no_matrix(problem):
+        return _without_matrices(problem)
     best, *others = instantons(problem)
     paths = [best, *(path for path in others if path.regular)]
     # A little further along each, since a payoff may vanish where its instanton ends.
@@ -70,6 +82,39 @@ def asymptotics(problem: Problem) -> Asymptotics:
         shares=tuple(masses.softmax(0).tolist()),
         dt=problem.dt,
         scheme=str(problem.scheme),
+    )
+
+
+def _without_matrices(problem: Problem) -> Asymptotics:
+    """Instantons with one exponent, as those of a symmetry have, share one determinant. The SDE's
+    are expanded on a finer grid than they were found on."""
+    halvings, eps = 0, problem.eps
+    if problem.continuous and not problem.is_uneven:
+        halvings = max(1, math.ceil(math.log2(_FEWEST_STEPS / problem.steps)))
+    exponents, best = distinct_optima(problem).exponent, laplace(problem, 0, halvings)
+    masses, expanded = torch.empty_like(exponents), 0
+    for number, exponent in enumerate(exponents.tolist()):
+        is_new = number == 0 or exponent < exponents[number - 1] - _SAME
+        if is_new and expanded < _MOST_EXPANDED:
+            found, expanded = laplace(problem, number, halvings), expanded + 1
+            gain = float(found.optimum.exponent) + found.log_factor - exponent
+        masses[number] = exponent + gain
+    grid, function = best.function.problem, PathFunction(problem)
+    shown = distinct_optima(problem).rows(slice(_MOST_SHOWN))
+    shown = carried(function, best.function, shown) or shown
+    paths = [best.states, *best.function.states(shown.normals).unbind(1)[1:]]
+    slope = best.ito_gain - 0.5 * best.spectrum.log_determinant
+    edge = 0.5 * math.log(eps / math.tau) if function.has_edge else 0.0
+    return Asymptotics(
+        log_value=float(masses.logsumexp(0)),
+        Z0=eps * float(best.optimum.exponent),
+        slope=slope,
+        prefactor=math.exp(best.log_factor - edge),
+        paths=torch.stack(list(map(grid.positions, paths))),
+        shares=tuple(masses.softmax(0)[:_MOST_SHOWN].tolist()),
+        dt=grid.dt,
+        scheme=str(grid.scheme),
+        spectrum=tuple(best.spectrum.values.tolist()),
     )
 
 

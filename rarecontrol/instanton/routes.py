@@ -9,6 +9,9 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.corners import into_corners
+from rarecontrol.instanton.matrix_free.crowd import can_be_searched, crowd
+from rarecontrol.instanton.matrix_free.laplace import needs_no_matrix
+from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.rolling import roll_out
@@ -22,6 +25,7 @@ from rarecontrol.support.memory import memo_for_every_eps
 _COARSE_STEPS = 500
 _FEWEST_STEPS = 10
 _EXIT_STEPS = 200
+_MOST_OF_A_CROWD = 16
 
 
 class Scattered(NamedTuple):
@@ -88,6 +92,8 @@ class Route:
 
 def routes(problem: Problem) -> tuple[list[Route], bool]:
     """The instantons and leads of a fixed horizon, best first, and whether the list is complete."""
+    if needs_no_matrix(problem) and can_be_searched(problem):
+        return crowd_routes(problem, _MOST_OF_A_CROWD), False
     most, coarse = most_cheap_steps(problem), problem
     if problem.steps > most:
         # A route is carried to another grid row by row, which jump times do not allow.
@@ -100,6 +106,20 @@ def routes(problem: Problem) -> tuple[list[Route], bool]:
         raise InstantonError("their search found no path")
     every.sort(key=lambda route: -route.value)
     return [route.on_grid(problem.steps) for route in every], found.complete
+
+
+def crowd_routes(problem: Problem, most: int) -> list[Route]:
+    """The best of a large problem, with no feedback."""
+    function, found = PathFunction(problem), crowd(problem).optima.rows(slice(most))
+    (starts, normals), states = (
+        function.parts(found.normals.double()),
+        function.states(found.normals),
+    )
+    drives = math.sqrt(problem.eps / problem.dt) * normals
+    return [
+        Route(states[:, j], drives[:, j], value=value, start=starts[j] if starts.numel() else None)
+        for j, value in enumerate((problem.eps * found.exponent).tolist())
+    ]
 
 
 @memo_for_every_eps

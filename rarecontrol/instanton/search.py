@@ -27,7 +27,7 @@ _AFFORDABLE, _AFFORDABLE_WORK = 1e7, 30.0
 # Second differences take 4d² calls of a function that autograd cannot follow. They serve up
 # to these dimensions, by whether it takes a batch.
 _MOST_DIFFERENCED = {True: 6, False: 3}
-_REFINING_ITERATIONS = 20
+_MOST_DIMENSIONS, _REFINING_ITERATIONS = 256, 20
 # A search that nobody asked for has at most this many steps.
 _MOST_CHEAP_STEPS = 20_000
 # Values within this share of the action's unit are a tie.
@@ -102,7 +102,10 @@ def search_is_cheap(problem: Problem) -> bool:
     """Whether the search applies, and is worth running unasked."""
     if not has_instantons(problem) or not _has_cheap_slopes(problem):
         return False
-    return problem.steps <= most_cheap_steps(problem)
+    # Matrices would cost a transform for each of their columns.
+    transforms = problem.sde.is_large and problem.scheme in ("spectral", "etdrk4")
+    small = problem.sde.dimension <= _MOST_DIMENSIONS and not transforms
+    return small and problem.steps <= most_cheap_steps(problem)
 
 
 def search_work(problem: Problem) -> float:

@@ -67,7 +67,7 @@ def solve(
             warn(note)
     if problem.time_rate and result.paths:
         result = replace(result, rate=math.exp(min(-result.log_value, LARGEST_LOG)))
-    if result.method == "wells":
+    if result.method in ("wells", "ensemble"):
         result = replace(result, control=None)  # it serves one passage, and not this problem
     return _with_advice(problem, result)
 

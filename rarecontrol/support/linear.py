@@ -90,6 +90,23 @@ class AxisScale:
 
 
 @dataclass(frozen=True)
+class AxesScale:
+    """Stretches along some orthonormal rows."""
+
+    axes: Tensor
+    log_factors: Tensor
+
+    def apply(self, v: Tensor) -> Tensor:
+        return v + matvec(self.axes.mT, self.log_factors.expm1() * matvec(self.axes, v))
+
+    def solve(self, v: Tensor) -> Tensor:
+        return AxesScale(self.axes, -self.log_factors).apply(v)
+
+    def log_det(self) -> Tensor:
+        return self.log_factors.sum(-1)
+
+
+@dataclass(frozen=True)
 class RotatedScale:
     """A scale that acts along the columns of an orthogonal matrix."""
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +10,13 @@ import torch
 
 from rarecontrol.controls.base import Potential, pack, unpack
 from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.matrix_free.crowd import can_be_searched
+from rarecontrol.instanton.matrix_free.laplace import needs_no_matrix
 from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.products import ProductRoutes, product_routes
 from rarecontrol.instanton.rolling import roll_out
+from rarecontrol.instanton.routes import Route, crowd_routes
 from rarecontrol.instanton.search import UnboundedError, instantons, search_is_cheap
 from rarecontrol.instanton.start_step import with_start_step
 from rarecontrol.instanton.starts import action, action_unit, forcings, trial_drives
@@ -48,6 +52,7 @@ class Difficulty:
         instantons: those that training should keep in sight.
         guide: splitting's score, which has seen every route of paths that stop.
         product: the routes of independent axes, which stand in for the instantons.
+        routes: those that were found without matrices, which do so in many dimensions.
     """
 
     problem: Problem
@@ -56,6 +61,7 @@ class Difficulty:
     instantons: list[Instanton]
     guide: Potential | None = None
     product: ProductRoutes | None = None
+    routes: tuple[Route, ...] = ()
 
     def describe(self) -> dict[str, Any]:
         """What a network's weights are relative to, for a checkpoint."""
@@ -107,6 +113,11 @@ def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:
             near = [path for path in found if path.value > least][:_MOST_INSTANTONS]
             cost = max(path.action for path in near)
             return Difficulty(problem, max(cost, problem.eps), duration, near)
+    elif needs_no_matrix(problem) and can_be_searched(problem):
+        with suppress(InstantonError):
+            every = tuple(crowd_routes(problem, _MOST_INSTANTONS))
+            cost = max(float(action(problem, route.drive)) for route in every)
+            return Difficulty(problem, max(cost, problem.eps), duration, [], routes=every)
     chain = with_start_step(problem)
     objective = Objective(chain, chain.final_value)
     if absolute_units:

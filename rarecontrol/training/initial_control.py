@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 from rarecontrol.controls.base import Potential
-from rarecontrol.controls.expansions import g2, second_order
+from rarecontrol.controls.expansions import around_the_best, g2
 from rarecontrol.controls.field import Design, Field
 from rarecontrol.controls.linear import g1
-from rarecontrol.controls.mixture import mixture
+from rarecontrol.controls.mixture import joined_expansions
 from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
-from rarecontrol.errors import InputError
-from rarecontrol.instanton.search import has_instantons, instantons
+from rarecontrol.errors import InputError, InstantonError
+from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.nonlinearity import find_axes
 from rarecontrol.sampling.loop import simulate
@@ -34,14 +34,14 @@ from rarecontrol.training.updates.validation import validate_all
 def _tamed_g2(problem: Problem, twisted: bool) -> Potential:
     if not has_instantons(problem):
         return g2(problem, twisted)
-    return second_order(problem, instantons(problem)[0], twisted, True)
+    return around_the_best(problem, twisted, True)
 
 
 BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
     "none": lambda problem, twisted: None,
     "g1": lambda problem, twisted: g1(problem),
     "g2": _tamed_g2,
-    "mixture": mixture,
+    "mixture": joined_expansions,
 }
 
 # In few dimensions a network learns the whole potential faster than it learns to undo an
@@ -70,9 +70,17 @@ def choose_base(
         return BASES[base](problem, settings.twisted), None
     if difficulty.guide is not None:
         return difficulty.guide, None
-    if not difficulty.instantons or not difficulty.instantons[0].regular:
+    if not difficulty.routes and not (difficulty.instantons and difficulty.instantons[0].regular):
         return None, None
-    expansion = mixture(problem.with_eps(settings.eps[-1]), settings.twisted).on(problem)
+    try:
+        warmest = problem.with_eps(settings.eps[-1])
+        expansion = joined_expansions(warmest, settings.twisted).on(problem)
+    except InstantonError:
+        if not difficulty.routes:
+            raise
+        return None, None
+    if difficulty.routes:
+        return expansion, None  # from nothing, a network on a field learns too slowly
     error = max(weights.rel_error for weights in validate_all(expansion, problem, settings))
     # The edge of a sharp event is hard to learn, and the expansion has it in closed form.
     easy = problem.sde.dimension <= _FEW_DIMENSIONS and problem.constraint is None
@@ -86,7 +94,9 @@ def suited_to(base: Potential | None, difficulty: Difficulty) -> Difficulty:
     if problem.constraint is None or (base is not None and not base.quadratic):
         return difficulty
     softened = problem.with_eps(problem.eps)
-    forcings = [float(path.drive[-1].norm()) for path in difficulty.instantons]
+    forcings = [
+        float(path.drive[-1].norm()) for path in (*difficulty.instantons, *difficulty.routes)
+    ]
     softened.steepest = 4 * max([math.sqrt(2 * difficulty.action / difficulty.duration), *forcings])
     return replace(difficulty, problem=softened)
 
@@ -109,9 +119,8 @@ def untrained(
     size = math.sqrt(settings.eps[0] * difficulty.action)
     twists = twist_count(problem.drives)
     # Around one instanton in many dimensions, the small deviations from it are what matters.
-    moving = (
-        base is not None and sde.dimension > _FEW_DIMENSIONS and len(difficulty.instantons) == 1
-    )
+    alone = len(difficulty.instantons) == 1 or bool(difficulty.routes)
+    moving = base is not None and sde.dimension > _FEW_DIMENSIONS and alone
     centres = problem.steps if moving else 1
     design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, False, size, centres)
     if network is None and base is None and sde.dimension > _FEW_DIMENSIONS:

@@ -232,7 +232,7 @@ class CrowdSearch:
         found = descend(self.function, normals[fresh].float(), when[fresh], *limits, is_done)
         if not images:
             self.lost += int(fresh.sum()) - len(found)
-            self.ends.append(_thinned(found, self.near).rows(slice(_FIRST_STARTS)))
+            self.ends.append(thinned(found, self.near).rows(slice(_FIRST_STARTS)))
         # An image that does not soon settle is none.
         settled = (found.residual < 2 * _NEAR) | (not images)
         return found.rows(settled & (found.multiplier > 0) & ~self._is_known(found.normals))
@@ -248,7 +248,7 @@ class CrowdSearch:
         if not len(optima):
             return optima
         optima = optima.rows(optima.exponent > best.max() - _NEGLIGIBLE)
-        return _thinned(optima.rows(~self._is_known(optima.normals)), self.near)
+        return thinned(optima.rows(~self._is_known(optima.normals)), self.near)
 
     def _keep(self, optima: Optima) -> None:
         if len(optima):
@@ -256,7 +256,7 @@ class CrowdSearch:
             self.found = found.rows(found.exponent > found.exponent[0] - _NEGLIGIBLE)
         while len(self.found) > self.most:
             self.near *= 1.3
-            self.found = _thinned(self.found, self.near)
+            self.found = thinned(self.found, self.near)
 
 
 def _square_distances(first: Tensor, second: Tensor) -> Tensor:
@@ -264,7 +264,8 @@ def _square_distances(first: Tensor, second: Tensor) -> Tensor:
     return sizes.addmm_(first, second.T, alpha=-2)
 
 
-def _thinned(optima: Optima, near: float) -> Optima:
+def thinned(optima: Optima, near: float) -> Optima:
+    """Without those that lie `near` an earlier one."""
     close = (_square_distances(optima.normals, optima.normals) < near**2).cpu().numpy()
     kept = torch.ones(len(optima), dtype=torch.bool).numpy()
     for j in range(len(optima)):

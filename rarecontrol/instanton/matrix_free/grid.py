@@ -16,6 +16,7 @@ from rarecontrol.problems.findings.stability import Points
 from rarecontrol.problems.findings.step_size import STEP_ERROR, StepSize, grid_steps
 from rarecontrol.problems.findings.structure import is_polynomial, is_traceable
 from rarecontrol.problems.schemes.spectral import Spectral
+from rarecontrol.support.memory import memo
 
 # In fewer dimensions than this, feedback and learned scores serve better.
 SEVERAL = 5
@@ -37,6 +38,7 @@ def suits_whole_noise(problem: Problem) -> bool:
     return has_path_function(problem) and (problem.sde.is_large or several)
 
 
+@memo
 def grid_for_many(problem: Problem) -> tuple[float, str | None]:
     """The step and the scheme."""
     span, rules, scout = problem.horizon, StepSize(problem), _Scout()

@@ -40,8 +40,6 @@ _EXTRAPOLATION, _LONG_EXTRAPOLATION, _THREE_GRIDS = 5.0, 1.5, 7
 _MOST_EXCESS = 16
 # Of the time that is left, the main run may take these shares without a dt, and with one.
 _SHARE = {True: 0.75, False: 0.9}
-# In more dimensions no search with matrices is made unasked.
-_MOST_DENSE = 256
 # The usual work of a search for instantons, and the usual and the most of a grid.
 _SEARCH_WORK, _GRID_WORK, _MOST_GRID_WORK = 1.0, 1.5, 15.0
 
@@ -218,7 +216,7 @@ def plain(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
 
 
 def instanton_controls(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
-    if not search_is_cheap(request.problem) or request.problem.sde.dimension > _MOST_DENSE:
+    if not search_is_cheap(request.problem):
         return
     yield _offer("g1", g1, request, max(_SEARCH_WORK, search_work(request.problem)))
     if not isinstance(trials[-1].error, InstantonError):

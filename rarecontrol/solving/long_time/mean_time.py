@@ -13,6 +13,8 @@ from rarecontrol.problems.findings.wells import APART, Well
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.long_time.basin_search import BasinSearch, search_basins
+from rarecontrol.solving.long_time.ensemble_pilot import ensemble_pilot
+from rarecontrol.solving.long_time.exit_rate import by_exit_rate, has_an_orbit
 from rarecontrol.solving.long_time.funnels import with_funnels
 from rarecontrol.solving.long_time.network import ENTRY, Network
 from rarecontrol.solving.long_time.settling import SearchError
@@ -21,6 +23,7 @@ from rarecontrol.solving.long_time.transition_counts import (
     borders,
     count_transitions,
 )
+from rarecontrol.solving.verdict import no_answer
 from rarecontrol.support import budget
 from rarecontrol.support.logs import exp_or_inf
 
@@ -46,6 +49,8 @@ def mean_time(
         return by_paths(part.with_outlier(part.time_rate * shallow_stay), tolerance, seed)
 
     whole, problem = problem, _without_burn_in(problem)
+    if (result := _in_many_dimensions(problem, rtol, seed)) is not None:
+        return result
     with budget.stage("searching for wells", _SEARCH_SHARE) as search:
         found = search_basins(problem)
         counted = count_transitions(
@@ -70,6 +75,22 @@ def mean_time(
         wells = [stay.well for stay in network.stays if found.first is not None]
         result = _with_context(problem, result, wells, rtol)
     return _with_basins(result, found, doubts)
+
+
+def _in_many_dimensions(problem: StoppedProblem, rtol: float, seed: int) -> Result | None:
+    """None where wells can be told by their coordinates, or whole paths are short and cheap."""
+    if not (problem.sde.is_large or has_an_orbit(problem)) or problem.sde.after_step is not None:
+        return None
+    pilot = None
+    with budget.stage("a pilot of the ensemble", _SEARCH_SHARE):
+        pilot = ensemble_pilot(problem)
+    if pilot is None or not (pilot.is_rare or _is_stiff(pilot.grid)):
+        return None
+    return by_exit_rate(problem, pilot, rtol, seed) or no_answer(problem)
+
+
+def _is_stiff(grid: StoppedProblem) -> bool:
+    return grid.dt * grid.sde.fastest_rate() > 1
 
 
 def against_wells(problem: StoppedProblem, result: Result, seed: int) -> Result:

@@ -81,6 +81,7 @@ class PathSource:
             problem.device,
         )
         self.instantons = [Route.of(path) for path in difficulty.instantons if path.regular]
+        self.instantons += difficulty.routes
         self.adversaries: list[Route] = []
         self.draws: list[Batch] = []
         self.on_draw: Callable[[Control, Batch], None] = lambda control, batch: None

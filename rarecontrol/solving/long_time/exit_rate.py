@@ -1,0 +1,224 @@
+"""A mean time from the rate at which paths arrive, once they have forgotten their start.
+
+With S the share that has not arrived, and λ the rate after the time t₀, Eτ = ∫₀^t₀ S dt + S(t₀)/λ.
+A weighted ensemble measures both. It serves a well of any dimension, and one that is an orbit of a
+symmetry, but only one.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from rarecontrol.controls.plain import Plain
+from rarecontrol.instanton.matrix_free.grid import SEVERAL
+from rarecontrol.problems.base import Outcome, Problem
+from rarecontrol.problems.findings.stability import Points, instability
+from rarecontrol.problems.stopped import StoppedProblem
+from rarecontrol.sampling.chunks import Chunk, summed
+from rarecontrol.sampling.kernel import Kernel
+from rarecontrol.sampling.noise import Noise
+from rarecontrol.sampling.result import Result
+from rarecontrol.sampling.weights import Weights
+from rarecontrol.solving.branching import Branching
+from rarecontrol.solving.long_time.ensemble_pilot import EnsemblePilot
+from rarecontrol.solving.long_time.other_wells import other_wells
+from rarecontrol.solving.verdict import cross_checked, family_doubts, report
+from rarecontrol.splitting.ensemble import Ensemble
+from rarecontrol.support import budget, clock, ranks, seeds
+from rarecontrol.support.threads import usable_threads
+
+# In units of t₀, the ends of the early stretch that tests the law, and of the two that give λ.
+_ENDS = (0.5, 1.0, 2.5, 4.0)
+# A chunk keeps about so many numbers alive, in at most so many particles.
+_NUMBERS, _PARTICLES, _FIRST_PATHS = 2**17, 4096, 256
+# Where the rate still drifts, t₀ grows by this factor, at most this often.
+_SLOWER, _MOST_SLOWINGS, _SIGMAS = 3.0, 2, 3.5
+# This share of the early stretch's gap is taken to be left after t₀.
+_LEFT = 0.1
+_DRIFTS = "The rate of arriving does not settle with time, so paths linger in more than one well."
+_NEUTRAL = 1e-7
+
+
+def has_an_orbit(problem: StoppedProblem) -> bool:
+    """Whether paths are free in some direction and held in others, as under a symmetry."""
+    sde = problem.sde
+    if sde.dimension < SEVERAL or sde.is_large:
+        return False
+    rates = torch.linalg.eigvals(sde.jacobian(sde.x0.new_zeros(()), sde.x0)).abs()
+    return bool(rates.min() < _NEUTRAL * rates.max())
+
+
+def by_exit_rate(
+    problem: StoppedProblem, pilot: EnsemblePilot, rtol: float, seed: int
+) -> Result | None:
+    result = None
+    for slowings in range(_MOST_SLOWINGS + 1):
+        brancher = _Brancher(replace(pilot, settling=pilot.settling * _SLOWER**slowings))
+        sample = Branching(brancher, problem, rtol, seeds.derive(seed, slowings))
+        result = sample.to_tolerance(rtol, _FIRST_PATHS) or result
+        if result is None or _DRIFTS not in result.reasons or budget.is_over():
+            break
+    story = (
+        f"Paths forget their start within about {brancher.pilot.settling:.2g}. A weighted ensemble "
+        "on the level gave the rate at which they arrive from then on."
+    )
+    return result and replace(result, explanation=story)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Over families, of the weight that arrives before t₀ and the time that this saves, and then
+    of the weight that arrives in each stretch and of the time spent in it. Also their products."""
+
+    late: Weights = field(default_factory=Weights)
+    first: np.ndarray = field(default_factory=lambda: np.zeros(8))
+    second: np.ndarray = field(default_factory=lambda: np.zeros((8, 8)))
+    steps: int = 0
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(*(getattr(self, name) + getattr(other, name) for name in vars(self)))
+
+    def noise(self, slopes: np.ndarray) -> float:
+        """Of a function of the means, with these slopes."""
+        count = self.late.count
+        covariance = self.second / count - np.outer(self.first, self.first) / count**2
+        return math.sqrt(max(float(slopes @ covariance @ slopes), 0.0) / max(count - 1, 1))
+
+    def log_rate(self, stretches: list[int]) -> tuple[float, np.ndarray]:
+        """With its slopes."""
+        means, slopes = self.first / self.late.count, np.zeros(8)
+        hits, times = [2 + j for j in stretches], [5 + j for j in stretches]
+        if not means[hits].sum():
+            return -math.inf, slopes
+        slopes[hits], slopes[times] = 1 / means[hits].sum(), -1 / means[times].sum()
+        return math.log(means[hits].sum() / means[times].sum()), slopes
+
+
+class _Population:
+    result: Result
+
+    def __init__(self, grid: StoppedProblem, pilot: EnsemblePilot, seed: int) -> None:
+        self.grid, self.pilot, self.seed, self.control = grid, pilot, seed, Plain(grid)
+        self.kernel, self.sums, self.seconds = Kernel(self.control), _Sums(), 0.0
+        self.interval = max(1, round(pilot.interval / grid.dt))
+        self.ends = [
+            self.interval * math.ceil(e * pilot.settling / grid.dt / self.interval) for e in _ENDS
+        ]
+        self.path_work = self.kernel.step_work * pilot.crowd * self.ends[-1]
+
+    @property
+    def count(self) -> int:
+        return self.sums.late.count
+
+    @property
+    def to_judge(self) -> Weights:
+        return self.sums.late
+
+    def draw(self, paths: int) -> None:
+        grid, watch, seed = self.grid, clock.Stopwatch(), seeds.derive(self.seed, self.count)
+        size = math.ceil(min(_PARTICLES, _NUMBERS / grid.sde.dimension) / self.pilot.crowd)
+        visited: list[Points] = []
+
+        def run(chunk: Chunk) -> _Sums:
+            sums, points = self._families(chunk, Noise(grid, seed, chunk.number))
+            visited.extend([points] * (chunk.number == 0))
+            return sums
+
+        sums = self.sums + summed(
+            "ensemble", paths, size, run, usable_threads(grid.device), _Sums()
+        )
+        with budget.untimed():
+            points = ranks.agree(visited)[0]
+            unstable = instability(grid, points, self.ends[-1]) if len(points.k) else None
+        self.sums, self.seconds = sums, self.seconds + watch.seconds
+        self.result = self._judged(unstable)
+
+    def cross_checked(self, result: Result) -> Result:
+        return cross_checked(result, lambda: other_wells(self.pilot.problem))
+
+    def _families(self, chunk: Chunk, noise: Noise) -> tuple[_Sums, Points]:
+        grid, t0 = self.grid, self.ends[1] * self.grid.dt
+        starts = self.control.begin(chunk.paths, noise.generator).state[0]
+        ensemble, sums = (
+            Ensemble(grid, starts, noise, self.kernel),
+            starts.new_zeros(8, chunk.paths),
+        )
+        points = ensemble.points
+        while ensemble.k < self.ends[-1] and len(ensemble):
+            chunk.check()
+            stretch = sum(ensemble.k >= end for end in self.ends) - 1
+            if stretch >= 0:
+                sums[5 + stretch].index_add_(
+                    0, ensemble.ancestors, ensemble.weights * self.interval * grid.dt
+                )
+            ancestors, weights, times = ensemble.walk(self.interval)
+            if stretch >= 0:
+                sums[2 + stretch].index_add_(0, ancestors, weights)
+                sums[5 + stretch].index_add_(0, ancestors, weights * (times - ensemble.time))
+            if stretch < 1:
+                sums[:2].index_add_(1, ancestors, torch.stack([weights, weights * (t0 - times)]))
+            if len(ensemble):
+                points = ensemble.points
+                ensemble.branch(self.pilot.importance, noise.generator)
+        rows, late = sums.cpu().numpy(), Weights.of(Outcome(sums[3:5].sum(0).log()))
+        return _Sums(late, rows.sum(1), rows @ rows.T, ensemble.steps), points
+
+    def _judged(self, unstable: str | None) -> Result:
+        sums, grid, t0 = self.sums, self.grid, self.ends[1] * self.grid.dt
+        (gone, saved), (log_rate, slopes) = sums.first[:2] / self.count, sums.log_rate([1, 2])
+        left = max(1 - gone, 0.0)
+        wait = math.exp(-log_rate) if left else 0.0
+        mean = t0 - saved + left * wait
+        reasons = [unstable] if unstable else family_doubts(grid, sums.late)
+        stderr, share = math.inf, left * wait / mean if mean < math.inf else 1.0
+        if mean < math.inf:
+            whole = -share * slopes - np.array([wait, 1, *[0] * 6]) / mean
+            (early, early_noise), (late, late_noise) = self._gap([0], [1, 2]), self._gap([1], [2])
+            memory = share * _LEFT * max(early - early_noise, 0.0)
+            stderr = math.hypot(sums.noise(whole), memory)
+            if late > _SIGMAS * late_noise + stderr / share or memory > sums.noise(whole):
+                reasons.append(_DRIFTS)
+        checked = ("the rate of arriving at earlier times",)
+        result = report(
+            grid, sums.late, self.seconds, tuple(reasons), checked, not unstable, self.kernel.way
+        )
+        return replace(
+            result,
+            log_value=math.log(mean),
+            log_stderr=stderr,
+            rel_error=stderr * math.sqrt(self.count),
+            mean_path_length=self.ends[-1] * grid.dt,
+            method="ensemble",
+        )
+
+    def _gap(self, some: list[int], others: list[int]) -> tuple[float, float]:
+        """Between the log rates of two sets of stretches, and its standard error."""
+        (first, one), (second, other) = self.sums.log_rate(some), self.sums.log_rate(others)
+        return (
+            (abs(first - second), self.sums.noise(one - other))
+            if one.any() and other.any()
+            else (0.0, 0.0)
+        )
+
+
+class _Brancher(NamedTuple):
+    pilot: EnsemblePilot
+
+    def grid(self, problem: Problem) -> Problem:
+        return self.pilot.grid
+
+    def population(self, grid: Problem, seed: int) -> _Population:
+        assert isinstance(grid, StoppedProblem)
+        return _Population(grid, self.pilot, seed)
+
+    def add(self, population: _Population, paths: int, compile: bool | None) -> None:
+        population.draw(paths)
+
+    def rough_work(self, grid: Problem) -> float:
+        return self.population(grid, 0).path_work
+
+    def is_exact(self, grid: Problem) -> bool:
+        return False
