@@ -70,7 +70,7 @@ def maximum(random, d):
 
 
 def quadratic_level(random, d):
-    """A sum of squares in a hidden frame, with a flat or a falling spectrum, and perhaps a slope."""
+    """A sum of squares in a hidden frame, with a flat or falling spectrum, and perhaps a slope."""
     rate, T, rotate = random.uniform(0.1, 2), random.uniform(0.5, 2), _rotation(random, d)
     weights = np.arange(1, d + 1.0) ** -random.choice([0, 0.5, 1, 2])
     weights *= np.where(random.random(d) < random.choice([0, 0.4]), -1, 1)
@@ -137,7 +137,7 @@ def rotated_product(random, d):
 
 
 def defaults(random, d):
-    """At least so many of d firms, which share a factor, end below a level. A count has no slope."""
+    """So many of d firms, which share a factor, end below a level. A count has no slope."""
     shared, share = random.uniform(0.1, 0.4), random.uniform(0.005, 0.03)
     edge, z = special.ndtri(share), np.arange(-12, 12, 0.01)
     given = special.ndtr((edge + math.sqrt(shared) * z) / math.sqrt(1 - shared))
@@ -197,7 +197,7 @@ def _second_difference(u, axis, ends):
 
 
 def _rotation(random, d):
-    """Hartley's transform between random signs. It mixes all coordinates, and is its own inverse."""
+    """Hartley's transform between random signs. It mixes all, and is its own inverse."""
     signs = torch.tensor(random.choice([-1.0, 1.0], d))
 
     def rotate(x):

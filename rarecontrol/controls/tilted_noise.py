@@ -1,8 +1,8 @@
 """A proposal for events that no few instantons explain, such as a sum of thousands of squares.
 
-F is replaced by a quadratic that fits it on typical paths, and the noise's law is tilted by exp(θF),
-as in Glasserman, Heidelberger and Shahabuddin's delta-gamma method. For an event, θ puts the mean of
-F on the edge. For a reward it is 1.
+F is replaced by a quadratic that fits it on typical paths, and the noise's law is tilted by
+exp(θF), as in Glasserman, Heidelberger and Shahabuddin's delta-gamma method. For an event, θ puts
+the mean of F on the edge. For a reward it is 1.
 """
 
 import math

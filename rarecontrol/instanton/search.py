@@ -103,8 +103,7 @@ def search_is_cheap(problem: Problem) -> bool:
     if not has_instantons(problem) or not _has_cheap_slopes(problem):
         return False
     # Matrices would cost a transform for each of their columns.
-    transforms = problem.sde.is_large and problem.scheme in ("spectral", "etdrk4")
-    small = problem.sde.dimension <= _MOST_DIMENSIONS and not transforms
+    small = problem.sde.dimension <= _MOST_DIMENSIONS and not problem.stepper.has_transforms
     return small and problem.steps <= most_cheap_steps(problem)
 
 

@@ -13,7 +13,7 @@ from rarecontrol.support import checks
 from rarecontrol.support.bases import Waves
 from rarecontrol.support.maps import Dense, Diagonal, LinearMap, Multipliers, Sparse
 
-# Up to so many coordinates a matrix is the quickest form of any map, and the interpreter follows it.
+# Up to so many coordinates a matrix is the quickest form of any map.
 FEW_COORDINATES = 32
 # A sparse matrix that is fuller than this is quicker as a dense one.
 _FULLEST = 1 / 32

@@ -80,7 +80,13 @@ def _digests(item: Any) -> dict[object, int]:
             leaf = leaf.detach().to_sparse_coo().coalesce()
             return hash((checksum(leaf.indices()), checksum(leaf.values())))
         if isinstance(leaf, Tensor):
-            leaf = leaf.to(torch.promote_types(leaf.dtype, torch.float32)).numpy(force=True)
+            leaf = (
+                leaf.to(torch.promote_types(leaf.dtype, torch.float32))
+                .detach()
+                .cpu()
+                .resolve_conj()
+                .numpy()
+            )
         array = np.asarray(leaf, dtype=complex if np.iscomplexobj(leaf) else float)
         return hash((array.shape, array.tobytes()))
 

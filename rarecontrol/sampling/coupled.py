@@ -87,15 +87,15 @@ def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[O
         chain = sampler.control
         generator = Noise(chain.problem, seed, chunk.number).generator
         if not chain.whole_normals:
-            state, steps = chain.begin(chunk.paths, generator).state, None
+            state, drawn = chain.begin(chunk.paths, generator).state, None
         else:
             # Chains that share a control's tables would draw the same paths again.
             key = chain.problem.steps, getattr(chain, "delay", 0), *map(id, chain.buffers())
             if key not in wholes:
                 wholes[key] = chain.draw_whole(chunk.paths, generator)
-            state, steps = whole_start(chain.problem, wholes[key]), wholes[key].steps
+            state, drawn = whole_start(chain.problem, wholes[key]), wholes[key].steps
         runs.append(Run(chain.problem, state, sampler.kernel))
-        given.append(steps)
+        given.append(drawn)
     widest = max((run.problem for run in runs), key=normals_a_step)
     noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), list[int]()
     while going := [run for run in runs if run.steps_left]:

@@ -38,7 +38,7 @@ def chunk_size(problem: Problem, cost: float = 1.0, most: int = 8192) -> int:
 
 
 def whole_chunk(problem: Problem, normals: int, most: int = 8192) -> int:
-    """Paths of so many normals that are drawn whole. Their matrix products need rows to be quick."""
+    """Of paths that draw so many normals at once. Matrix products need rows to be quick."""
     width = max(problem.sde.dimension, problem.drives)
     rows = max(chunk_size(problem, most=most), min(_PRODUCT_ROWS, _PRODUCT_NUMBERS // width))
     return max(1, min(rows, _WHOLE_NORMALS * widening(problem) // normals))

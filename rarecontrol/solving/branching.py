@@ -16,7 +16,13 @@ from rarecontrol.sampling.weights import Weights
 from rarecontrol.sampling.work import steps_a_path
 from rarecontrol.solving.coverage import check_coverage
 from rarecontrol.solving.driver import Sample, drive
-from rarecontrol.solving.verdict import cross_checked, family_doubts, report, tolerance_for
+from rarecontrol.solving.verdict import (
+    LEAST_EFFECTIVE_PATHS,
+    cross_checked,
+    family_doubts,
+    report,
+    tolerance_for,
+)
 from rarecontrol.splitting.families import Families, Pace, draw_families, expected_pace
 from rarecontrol.splitting.learning import Learned
 from rarecontrol.splitting.particles import Importance
@@ -122,6 +128,11 @@ class Splitter(NamedTuple):
     def pace(self, population: Population, paths: int) -> Pace:
         problem = population.control.problem
         return expected_pace(problem, paths, self.learned.longest, self.learned.mean)
+
+
+def enough_families(rel_error: float) -> float:
+    """For the coarser of two chains, too, to pass its verdict."""
+    return 2 * LEAST_EFFECTIVE_PATHS / _COARSE_SHARE * (1 + rel_error**2)
 
 
 class Drawn(Protocol):

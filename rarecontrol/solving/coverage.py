@@ -61,7 +61,7 @@ def check_coverage(
 
 
 def _needs_whole_paths(control: Control) -> bool:
-    """Whether the checks must work on all of a path's noise, with no matrix and no learned score."""
+    """Whether the checks must work on a path's whole noise, with no matrix or learned score."""
     problem = control.problem
     if control.whole_normals or not (problem.sde.is_large and has_path_function(problem)):
         return bool(control.whole_normals)

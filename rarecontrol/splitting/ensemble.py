@@ -20,7 +20,7 @@ from rarecontrol.sampling.noise import Noise
 
 # Particles branch above the level that this share of paths exceeds. One whose weight is within the
 # second factor of its due is left alone, and none has more children than the third.
-_COMMON, _WINDOW, _MOST_CHILDREN = 0.1, 2.0, 16
+_COMMON, _WINDOW, _MOST_CHILDREN = 0.25, 2.0, 16
 # The importance stops growing where this share of the particles lies higher.
 _KNOTS, _TOP = 64, 0.03
 
@@ -67,7 +67,8 @@ class Ensemble:
 
     @property
     def heights(self) -> Tensor:
-        return self.problem.levels[0].height(self.positions)
+        """At the chain's states, which serve as well as positions and cost less."""
+        return self.problem.levels[0].height(self.state[0])
 
     @property
     def points(self) -> Points:

@@ -1,4 +1,4 @@
-"""Paths that subset simulation brings to the event, weighed as a control would have weighed them."""
+"""Paths that subset simulation brings to the event, weighed as a control would weigh them."""
 
 import math
 

@@ -90,7 +90,8 @@ class Waves:
             return coefficients.real.new_zeros(*coefficients.shape[: -self.rank], size)
         grid: Tensor = torch.fft.irfftn(coefficients, s=self.periods, dim=self.axes)
         if self.periods != self.shape:
-            grid = grid[(..., *map(slice, self.shape))]
+            for axis, length in zip(self.axes, self.shape, strict=True):
+                grid = grid.narrow(axis, 0, length)
         return grid.flatten(-self.rank)
 
     def effective(self, multipliers: Tensor) -> Tensor:

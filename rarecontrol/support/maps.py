@@ -1,4 +1,4 @@
-"""Linear maps that are known by their products with a vector, such as σ and a drift's linear part."""
+"""Linear maps that are known by their products with a vector, such as σ."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -164,7 +164,7 @@ class Product(LinearMap):
 
 @dataclass(frozen=True)
 class Applied(LinearMap):
-    """A function that is linear in its argument, and like `origin` there. Autograd transposes it."""
+    """A linear function of arguments like `origin`. Autograd transposes it."""
 
     function: Callable[[Tensor], Tensor]
     origin: Tensor

@@ -17,6 +17,7 @@ from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError, InstantonError
+from rarecontrol.instanton.routes import Route
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.nonlinearity import find_axes
@@ -95,7 +96,8 @@ def suited_to(base: Potential | None, difficulty: Difficulty) -> Difficulty:
         return difficulty
     softened = problem.with_eps(problem.eps)
     forcings = [
-        float(path.drive[-1].norm()) for path in (*difficulty.instantons, *difficulty.routes)
+        float(path.drive[-1].norm())
+        for path in (*map(Route.of, difficulty.instantons), *difficulty.routes)
     ]
     softened.steepest = 4 * max([math.sqrt(2 * difficulty.action / difficulty.duration), *forcings])
     return replace(difficulty, problem=softened)

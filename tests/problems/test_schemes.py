@@ -109,7 +109,7 @@ def test_the_orders_where_sigma_reads_the_state(scheme, order):
     assert chains[0].stepper.order == order
 
 
-@given(st.sampled_from(SECOND_ORDER), st.floats(0.01, 2.5))
+@given(st.sampled_from(["strang", "exponential"]), st.floats(0.01, 2.5))
 def test_an_undamped_oscillator_gains_no_energy(scheme, angle_a_step):
     sde = rc.named_problem("oscillator", frequency=1.0, damping=0.0).sde
     problem = rc.TailProbability(

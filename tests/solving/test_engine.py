@@ -184,7 +184,7 @@ def test_ctrl_c_keeps_the_answer_so_far(monkeypatch):
         draw(sample, paths)
 
     monkeypatch.setattr(weighted.Weighing, "draw", interrupted)
-    monkeypatch.setattr(choice, "CANDIDATES", choice.CANDIDATES[:2])
+    monkeypatch.setattr(choice, "CANDIDATES", [weighted.plain, weighted.instanton_controls])
     monkeypatch.setattr("rarecontrol.solving.driver._BATCH_WORK", 0.05)
     with pytest.warns(rc.RareControlWarning, match="Ctrl-C"):
         result = rc.solve(ou_tail(), 1e-4)

@@ -22,12 +22,14 @@ from rarecontrol.problems.findings.structure import opaque_functions, searches_s
 from rarecontrol.support.linear import dot
 from rarecontrol.support.memory import memo
 
-# In standard deviations: when a search is done, one from an image, and when one instanton serves for another.
+# In standard deviations: when a search is done, when one from an image is, and when one instanton
+# serves for another.
 _TOLERANCE, _IMAGE_TOLERANCE, _NEAR = 0.07, 0.3, 0.6
 _ITERATIONS, _IMAGE_ITERATIONS, _FIRST_STARTS = 60, 6, 32
 # Logs of a share: that which is left out, and that at which a search gives up after so many steps.
 _NEGLIGIBLE, _HOPELESS, _PATIENCE = 12.0, 25.0, 12
-# A round that adds less than this share ends the search. So does this much work, or so many numbers.
+# A round that adds less than this share ends the search, and so does this much work. Beyond so
+# many numbers or instantons, they are thinned.
 _LAST_SHARE, _MOST_WORK, _MOST_NUMBERS, _MOST_INSTANTONS = 1e-3, 25.0, 2**26, 2**13
 # The noise is strengthened by this factor at a time, up to the second, until this share hits.
 _WARMER, _HOTTEST, _COMMON = 1.5, 200.0, 0.15
@@ -77,7 +79,7 @@ class CrowdSearch:
         self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
         self.near, self.strength, self.orbits = _NEAR, 0.0, 0
         self.has_pushed = False
-        # Where searches from hot paths ended, the count of those paths, and of those that led nowhere.
+        # Where searches from hot paths ended, how many began, and how many led nowhere.
         self.ends, self.starts, self.lost = list[Optima](), 0, 0
 
     def first(self, starts: int = _FIRST_STARTS) -> Optima:
@@ -172,7 +174,7 @@ class CrowdSearch:
 
     def _kept_images(self, images: Images) -> list[Optima]:
         """A few are tried first, and the rest only if those bring something."""
-        numbers, kept = torch.randperm(images.count, generator=self.random), list[Optima]()
+        numbers, kept = torch.randperm(images.size, generator=self.random), list[Optima]()
         first, rest = numbers[:_FEW_IMAGES], numbers[_FEW_IMAGES:]
         for batch in (first, *rest.split(self.function.rows)):
             if not len(batch) or self.function.work > _MOST_WORK:

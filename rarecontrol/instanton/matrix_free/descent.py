@@ -2,7 +2,7 @@
 
 An event's instanton minimises ½|η|² on F = 0, and a reward's minimises ½|η|² − F. Both have
 η = λ∇F, with λ = 1 for a reward. Each step solves the quadratic model with the edge made flat, and
-is judged by the augmented Lagrangian. The first model is the identity, so a linear F takes one step.
+is judged by the augmented Lagrangian. The first model is the identity, so a flat F takes one step.
 """
 
 import math

@@ -7,6 +7,7 @@ K ≈ K P + P K − P K P, for the projector P on W. So it is Uᵀ S U, with the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -132,9 +133,7 @@ class Expansion:
                 }
             )
             copies = self.states[k].repeat(len(carried), 1)
-            carried = value_and_gradient(
-                self._stage(k, lambda z, p=carried: dot(z, p), False), copies
-            )[1]  # type: ignore[misc]
+            carried = value_and_gradient(self._stage(k, partial(dot, carried), False), copies)[1]
 
             def value(z: Tensor, k: int = k, ahead: LowRank = ahead) -> Tensor:
                 return dot(z, momentum[k + 1] + 0.5 * ahead.times(z))

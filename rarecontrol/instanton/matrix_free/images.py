@@ -19,7 +19,7 @@ class Images(NamedTuple):
     """`make` gives the normals and the steps of those with some numbers. Unless they are
     `all_tried`, a few stand for the rest."""
 
-    count: int
+    size: int
     make: Callable[[list[int]], tuple[Tensor, Tensor]]
     all_tried: bool = False
 

@@ -23,12 +23,14 @@ from rarecontrol.support.memory import call_memory
 
 _MOST_FIELDS, _MOST_SHEETS = 4, 4
 # A symmetric slope that no transform fits is diagonalised, up to this size.
-_MOST_DIAGONALISED = 4096
+_MOST_DIAGONALISED, _MOST_QUICKER = 4096, 128
 # As shares of the slope: what rounding leaves, and what a fast transform may leave before the
 # eigenvectors are worth their dense products.
 _ROUNDING, _SMALL = 1e-11, 0.01
 # A later guess must leave this much less than an earlier one.
 _BETTER = 0.9
+# Of the usual mode's rate.
+_SLOW = 0.1
 
 
 class LinearPart(NamedTuple):
@@ -60,7 +62,33 @@ def linear_part(sde: SDE) -> LinearPart:
     """At the start. Where nothing fits, A is 0."""
     drift = sde.drift
     key = linear_part, drift.model, drift.model.revision, sde.x0.cpu().numpy().tobytes()
-    return call_memory().recall(key, lambda: _best(sde, sde.x0.new_zeros(()), sde.x0))
+    t, x0 = sde.x0.new_zeros(()), sde.x0
+    return call_memory().recall(
+        key, lambda: _quickest(_without_reaction(sde, _best(sde, t, x0)), len(x0))
+    )
+
+
+def _without_reaction(sde: SDE, part: LinearPart) -> LinearPart:
+    """A slow term that is not linear is stepped far more accurately whole than as its slope at the
+    start and a remainder. So the slowest mode's rate is left to it."""
+    t, x0, probes = sde.x0.new_zeros(()), sde.x0, _probes(sde.x0)
+    points = x0, probe_points(x0, 1, 0.1)[0]
+    here, there = (_products(sde, True, t, x)(probes) for x in points)
+    slowest = part.found.real.max()
+    is_slow = slowest.abs() <= _SLOW * part.multipliers.abs().median()
+    if is_slow and (here - there).norm() > _ROUNDING * here.norm():
+        return part._replace(found=part.found - slowest)
+    return part
+
+
+def _quickest(part: LinearPart, size: int) -> LinearPart:
+    """On a short grid with ends, a product with the eigenvectors is quicker than a transform."""
+    if not isinstance(part.basis, Waves) or part.basis.periods == part.basis.shape:
+        return part
+    if size > _MOST_QUICKER:
+        return part
+    rates, vectors = torch.linalg.eigh(Multipliers(part.found, part.basis, size).matrix())
+    return part._replace(basis=Eigenvectors(vectors), found=rates)
 
 
 def refitted(sde: SDE, part: LinearPart, t: Tensor, x: Tensor) -> LinearPart:
@@ -107,7 +135,7 @@ def _closest(bases: list[Basis], products: Products, images: Tensor, size: float
         answer = basis.coefficients(products(impulse[None])[0]) / basis.coefficients(impulse)
         # The extended grid has modes that no state has.
         absent = basis.coefficients(impulse).abs() < 1e-9
-        found = _tidied(basis, answer.conj().masked_fill(absent, 0))
+        found = _tidied(basis, answer.conj().masked_fill(absent, answer[~absent].real.min()))
         if (left := _left(basis, found, images) / size) < _BETTER * best.left:
             best = LinearPart(basis, None, found, left)
     return best

@@ -1,4 +1,4 @@
-"""What products with the drift's Jacobian J at one point tell of it, where J is too large to hold."""
+"""What products with the drift's Jacobian J tell of it, where J is too large to hold."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from rarecontrol.support.calculus import gradient, tracked
 
 # Up to so many coordinates J is formed.
 MOST_FORMED = 256
-# Coordinates that lie so many apart share a probe. It is prime, so that a sheet's neighbours do not.
+# Coordinates that lie so many apart share a probe. It is prime, for the sake of sheets.
 _COLOURS = 61
 _POWER_STEPS = 24
 

@@ -77,6 +77,8 @@ def scan_of(problem: Problem, body: Body, dense: bool = False) -> Scan:
         refusal = f"autograd cannot follow {' and '.join(part.name for part in opaque)}"
     elif problem.sde.dimension > _MOST_TRACED:
         refusal = f"the state has more than {_MOST_TRACED} coordinates"
+    elif problem.stepper is not None and problem.stepper.has_transforms:
+        refusal = f"the {problem.scheme} scheme's transforms are quicker in torch"
     return Scan(body, refusal, Schedule(problem.steps, dense))
 
 

@@ -14,7 +14,7 @@ def build(
     dimension = checks.count("dimension", dimension, least=2)
 
     def level(x: Tensor) -> Tensor:
-        return x.sum(-1) / dimension**0.5 - 1.25 * (x[..., 0] - x[..., 1]) ** 2 - 4  # type: ignore[no-any-return]
+        return x.sum(-1) / dimension**0.5 - 1.25 * (x[..., 0] - x[..., 1]) ** 2 - 4
 
     sde = SDE(lambda t, x: torch.zeros_like(x), 1.0, [0.0] * dimension, eps)
     return TailProbability(sde, level, T, dt)

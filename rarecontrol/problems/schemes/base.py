@@ -70,6 +70,7 @@ class Scheme(nn.Module, ABC):
     # The share of a step that ∫ℓ dt takes at the step's end: 0 is the left rule, ½ the trapezoid.
     end_share = 0.5
     gaussian = True  # whether a step is affine in its drive
+    has_transforms = False  # whether a step changes the basis of a large state
     even = True  # whether all steps are dt long
     # Whether it applies after_step as it is written. By default, if its state is its position.
     literal: bool | None = None

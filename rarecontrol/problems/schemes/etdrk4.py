@@ -23,7 +23,7 @@ class ETDRK4(Strang):
     def __init__(self, sde: SDE, dt: float) -> None:
         super().__init__(sde, dt)
         self.modes = Modes(linear_part(sde), sde.dimension)
-        rates = self.modes.part.multipliers
+        rates, self.has_transforms = self.modes.part.multipliers, self.modes.has_transforms
         # For flows of no length, of half a step and of a whole one.
         tables = torch.stack([_tables(rates, halves * dt / 2) for halves in range(3)], 1)
         self.register_buffer("tables", tables, persistent=False)

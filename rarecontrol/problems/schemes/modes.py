@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from rarecontrol.problems.coefficients import SplitDrift
 from rarecontrol.problems.findings.linear_part import LinearPart
 from rarecontrol.problems.findings.probing import probe_points
+from rarecontrol.problems.operators import FEW_COORDINATES
 from rarecontrol.problems.sde import SDE
+from rarecontrol.support.bases import Coordinates
 from rarecontrol.support.maps import LinearMap, Multipliers
 
 # A mode counts as stepped over once it decays or turns this much in a step.
@@ -24,6 +26,7 @@ class Modes(nn.Module):
         super().__init__()
         self.part, self.basis, self.size = part, part.basis, size
         self.has_found = bool(part.found.any())
+        self.has_transforms = size > FEW_COORDINATES and not isinstance(self.basis, Coordinates)
         self.register_buffer("found", part.found, persistent=False)
 
     def map(self, multipliers: Tensor) -> LinearMap:

@@ -38,6 +38,7 @@ class Spectral(Scheme):
         super().__init__(sde, dt)
         self.is_rival, self.order = rival_part is not None, 1 if sde.noise_reads_state else 2
         self.modes = Modes(rival_part or linear_part(sde), sde.dimension)
+        self.has_transforms = self.modes.has_transforms
         z = dt * self.modes.part.multipliers
         first, second = phi(z, 1), phi(z, 2)
         spread, half_spread = _spread(z), math.sqrt(0.5) * _spread(z / 2)
@@ -120,7 +121,7 @@ class Spectral(Scheme):
         return Spectral(sde, self.dt, other) if change >= UNRESOLVED or self.order == 1 else None
 
     def _first_round(self, sde: SDE, k: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        """The state's coefficients, the factor of N that it lacks, and the position in both forms."""
+        """The state's coefficients, the factor of N that it lacks, and the position both ways."""
         state = self.modes.basis.coefficients(x)
         pending = self.modes.by_step(k > 0) * self.late
         guess = state + pending * self._remainder(sde, self.time(k, x), x, state)

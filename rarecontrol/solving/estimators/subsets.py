@@ -5,6 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from torch import Tensor
+
+from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.instanton.matrix_free.grid import one_step_is_exact
 from rarecontrol.instanton.matrix_free.path_function import has_path_function
@@ -13,7 +16,7 @@ from rarecontrol.problems.findings.stability import instability
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.solving.branching import Branching
+from rarecontrol.solving.branching import Branching, enough_families
 from rarecontrol.solving.coverage import Coverage
 from rarecontrol.solving.driver import paths_for
 from rarecontrol.solving.estimators.base import Estimator, Offer, Request, Trial
@@ -25,7 +28,7 @@ from rarecontrol.splitting.subsets import Level, Paths, Subsets, subsets_of
 from rarecontrol.support import budget, clock, ranks, seeds
 from rarecontrol.support.threads import usable_threads
 
-_PILOT_PATHS, _FEWEST_PATHS = 4096, 16_384
+_PILOT_PATHS = 4096
 # The usual work of its levels and of a pilot, in plain paths.
 _PREPARING_PATHS = 60_000
 # A weighted run with this `rel_error` costs about as much.
@@ -37,7 +40,8 @@ class _Population:
     result: Result
 
     def __init__(self, subsets: Subsets, seed: int) -> None:
-        self.subsets, self.seed, self.control = subsets, seed, Plain(subsets.problem)
+        self.subsets, self.seed = subsets, seed
+        self.control: Control = Plain(subsets.problem)
         self.to_judge, self.seconds, self.path_work = Weights(), 0.0, subsets.family_work
 
     @property
@@ -46,7 +50,7 @@ class _Population:
 
     def draw(self, paths: int) -> None:
         subsets, problem, watch = self.subsets, self.subsets.problem, clock.Stopwatch()
-        seed, visited = seeds.derive(self.seed, self.count), []
+        seed, visited = seeds.derive(self.seed, self.count), list[Tensor]()
 
         def run(chunk: Chunk) -> Weights:
             sums = problem.sde.x0.new_zeros(chunk.paths)
@@ -128,7 +132,8 @@ class SubsetSimulation(Branched):
         pilot = self.splitter.population(problem, seeds.derive(seed, "pilot"))
         pilot.draw(_PILOT_PATHS)
         self.pilot, self.path_work = self.labelled(pilot.result), self.sample.path_work
-        paths = max(paths_for(self.pilot.rel_error, request.rtol), _FEWEST_PATHS)
+        error = self.pilot.rel_error
+        paths = max(paths_for(error, request.rtol), enough_families(error))
         self.paths = paths if self.pilot.effective_paths > _FEWEST_FAMILIES else math.inf
 
 

@@ -1,4 +1,4 @@
-"""What a weighted ensemble needs to know first: its step, its importance, and when it has settled."""
+"""What a weighted ensemble needs first: its step, its importance, and when it has settled."""
 
 import math
 from dataclasses import dataclass
@@ -31,6 +31,8 @@ _STILL, _STILL_A_RARITY = 0.5, 0.03
 _DRAINED = 0.1
 # The rarity that a step is chosen for before the true one is known.
 _USUAL_RARITY = 3.0
+# Two chains take most of the step's error out, so the finer may have a step this much longer.
+_SLACK = 1.6
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ def ensemble_pilot(problem: StoppedProblem) -> EnsemblePilot | None:
                 torch.multinomial(ensemble.weights, count, True, generator=generator)
             ]
             crowd = float(weights @ importance(heights) / weights.sum())
-            final = _grid_through(grid, ensemble.points, max(rarity, _USUAL_RARITY))
+            places = ensemble.points, Points(ensemble.points.k[:1].expand(count), home)
+            grids = (_grid_through(grid, each, max(rarity, _USUAL_RARITY)) for each in places)
+            final = min(grids, key=lambda each: each.dt)
             settling = ensemble.time / 2 if is_rare else ensemble.time
             return EnsemblePilot(
                 problem, final, importance, interval * grid.dt, settling, is_rare, home, crowd
@@ -95,7 +99,7 @@ def ensemble_pilot(problem: StoppedProblem) -> EnsemblePilot | None:
 
 
 def _even_out(ensemble: Ensemble, heights: Tensor, count: int, generator: torch.Generator) -> None:
-    """As many particles for each decade of the weight that lies higher, and the same total weight."""
+    """As many particles for each decade of the weight that lies higher. The total weight stays."""
     order, weights, total = (
         heights.argsort(descending=True),
         ensemble.weights,
@@ -114,7 +118,7 @@ def _interval(ensemble: Ensemble, importance: Importance) -> int:
         state = ensemble.kernel(
             ensemble.k, ensemble.state, ensemble.noise.normals(steps, len(ensemble))
         )[0]
-        heights = problem.levels[0].height(problem.position(problem.index(ensemble.k), state[0]))
+        heights = problem.levels[0].height(state[0])
         if not (importance(heights).log() - before).square().mean().sqrt() < _CHANGE:
             break
     return steps
@@ -152,7 +156,7 @@ def _grid_through(grid: StoppedProblem, points: Points, rarity: float) -> Stoppe
     rates = (dot(turned, normal * scales**2) / dot(normal, normal * scales**2)).abs().nan_to_num(0)
     dt = min(
         StepSize(grid).resolving(points, whole=False),
-        StepSize.accurate(float(rates.quantile(0.9)), rarity),
+        _SLACK * StepSize.accurate(float(rates.quantile(0.9)), rarity),
     )
     return grid.on_grid(float(f"{min(dt, 2 * _LONGER * grid.dt):.2g}"), grid.scheme)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.instanton.matrix_free.grid import SEVERAL
 from rarecontrol.problems.base import Outcome, Problem
@@ -22,7 +23,7 @@ from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.weights import Weights
-from rarecontrol.solving.branching import Branching
+from rarecontrol.solving.branching import Branching, enough_families
 from rarecontrol.solving.long_time.ensemble_pilot import EnsemblePilot
 from rarecontrol.solving.long_time.other_wells import other_wells
 from rarecontrol.solving.verdict import cross_checked, family_doubts, report
@@ -33,7 +34,7 @@ from rarecontrol.support.threads import usable_threads
 # In units of t₀, the ends of the early stretch that tests the law, and of the two that give λ.
 _ENDS = (0.5, 1.0, 2.5, 4.0)
 # A chunk keeps about so many numbers alive, in at most so many particles.
-_NUMBERS, _PARTICLES, _FIRST_PATHS = 2**17, 4096, 256
+_NUMBERS, _PARTICLES, _TRIAL_PATHS = 2**17, 4096, 128
 # Where the rate still drifts, t₀ grows by this factor, at most this often.
 _SLOWER, _MOST_SLOWINGS, _SIGMAS = 3.0, 2, 3.5
 # This share of the early stretch's gap is taken to be left after t₀.
@@ -54,11 +55,17 @@ def has_an_orbit(problem: StoppedProblem) -> bool:
 def by_exit_rate(
     problem: StoppedProblem, pilot: EnsemblePilot, rtol: float, seed: int
 ) -> Result | None:
-    result = None
+    # A side well that paths do leave must have had the time to fill.
+    result, settling = None, max(pilot.settling, other_wells(problem)[1])
     for slowings in range(_MOST_SLOWINGS + 1):
-        brancher = _Brancher(replace(pilot, settling=pilot.settling * _SLOWER**slowings))
+        brancher = _Brancher(replace(pilot, settling=settling * _SLOWER**slowings))
         sample = Branching(brancher, problem, rtol, seeds.derive(seed, slowings))
-        result = sample.to_tolerance(rtol, _FIRST_PATHS) or result
+        with budget.stage("a trial of the ensemble") as stage:
+            trial = brancher.population(pilot.grid, seeds.derive(seed, "trial", slowings))
+            trial.draw(_TRIAL_PATHS)
+        if not stage.cut:
+            first = enough_families(min(trial.to_judge.rel_error, math.sqrt(_TRIAL_PATHS)))
+            result = sample.to_tolerance(rtol, first) or result or _as_a_trial(trial.result)
         if result is None or _DRIFTS not in result.reasons or budget.is_over():
             break
     story = (
@@ -66,6 +73,11 @@ def by_exit_rate(
         "on the level gave the rate at which they arrive from then on."
     )
     return result and replace(result, explanation=story)
+
+
+def _as_a_trial(result: Result) -> Result:
+    reasons = ("Only a short trial has run. Raise seconds.",)
+    return replace(result, reliable=False, reasons=reasons, continuous=False)
 
 
 @dataclass(frozen=True)
@@ -101,7 +113,8 @@ class _Population:
     result: Result
 
     def __init__(self, grid: StoppedProblem, pilot: EnsemblePilot, seed: int) -> None:
-        self.grid, self.pilot, self.seed, self.control = grid, pilot, seed, Plain(grid)
+        self.grid, self.pilot, self.seed = grid, pilot, seed
+        self.control: Control = Plain(grid)
         self.kernel, self.sums, self.seconds = Kernel(self.control), _Sums(), 0.0
         self.interval = max(1, round(pilot.interval / grid.dt))
         self.ends = [
@@ -137,7 +150,7 @@ class _Population:
         self.result = self._judged(unstable)
 
     def cross_checked(self, result: Result) -> Result:
-        return cross_checked(result, lambda: other_wells(self.pilot.problem))
+        return cross_checked(result, lambda: other_wells(self.pilot.problem)[0])
 
     def _families(self, chunk: Chunk, noise: Noise) -> tuple[_Sums, Points]:
         grid, t0 = self.grid, self.ends[1] * self.grid.dt
