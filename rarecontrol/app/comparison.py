@@ -20,6 +20,7 @@ from rarecontrol.app.plan import Plan
 from rarecontrol.app.rate_search import at_rate, best_rate
 from rarecontrol.controls.base import Control, shape_of
 from rarecontrol.controls.custom import as_control
+from rarecontrol.controls.mixture import joined_expansions
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, InstantonError, RareControlError, StorageError, summarize
 from rarecontrol.instanton.search import search_is_cheap
@@ -170,7 +171,7 @@ class Comparison:
         self.explanations.offer(
             method, result if result.method else replace(result, control=control)
         )
-        plain_splitting = result.method == "splitting" and control.kind == "plain"
+        plain_splitting = result.method in ("splitting", "subset") and control.kind == "plain"
         if config["controls"].get(method, "needs a search") is not None and not plain_splitting:
             setup += self.results["instanton_seconds"]
         row = {"problem": config["problem"]["name"], "eps": problem.eps, "method": method}
@@ -181,7 +182,7 @@ class Comparison:
         if method == "neural":
             row["notes"] += _whose(control)
         if self.folder.writes:
-            weighted = result.method not in ("splitting", "wells")
+            weighted = result.method not in ("splitting", "wells", "subset", "ensemble")
             if weighted and (optimum := self._optimum(control.problem)) is not None:
                 row["control_error"] = optimum.control_error(control)
             if method != "neural" and control.kind not in (None, "plain"):
@@ -202,7 +203,7 @@ class Comparison:
 
     def _split(self, problem: Problem) -> tuple[Result, Control]:
         """A free energy is resampled on the mixture's potential."""
-        config, score = self.config, None if problem.splits else rc.mixture(problem)
+        config, score = self.config, None if problem.splits else joined_expansions(problem, True)
         result = rc.split(
             problem, score, config["paths"], config["seed"], compile=config["compile"]
         )

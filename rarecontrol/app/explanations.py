@@ -92,6 +92,8 @@ class Explanations:
                 row_name("ensemble", eps),
             )
             self.folder.save_arrays(name, {n: getattr(found, n).cpu().numpy() for n in names})
+            is_field = problem.sde.is_large and not config["coordinates"]
+            name = row_name("field", eps) if is_field else name
             self._draw(name, eps, lambda: found.plot(*config["coordinates"]))
         fields = _fields(found, "effective_paths reliable reasons notes dt scheme")
         return [{"method": method, "routes": list(map(asdict, found.routes)), **fields}]

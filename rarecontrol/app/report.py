@@ -117,6 +117,8 @@ def as_html(study: Study, curves: dict[str, bytes]) -> str:
         return f'<img alt="{html.escape(label)}" src="data:image/png;base64,{data}">'
 
     images = [image(f"{p} at eps = {eps:g}", png(_plot(study, p, eps))) for p, eps in _cases(study)]
+    if fields := _field_pictures(study):
+        images += ["<h2>Rare paths of fields</h2>", *(image(*each) for each in fields.items())]
     if curves:
         images += ["<h2>Learning curves</h2>", *(image(*each) for each in curves.items())]
     return (
@@ -127,6 +129,17 @@ def as_html(study: Study, curves: dict[str, bytes]) -> str:
         f"{section(columns.costs(study))}<h2>Each seed</h2>{''.join(images)}"
         f"{section(columns.all_rows(study))}</html>\n"
     )
+
+
+def _field_pictures(study: Study) -> dict[str, bytes]:
+    """Of the first run of each case that has one."""
+    pictures = {}
+    for problem, eps in _cases(study):
+        folders = [run["folder"] for _, runs in _groups(study, problem, eps) for run in runs]
+        files = (Path(folder) / "figures" / f"{row_name('field', eps)}.png" for folder in folders)
+        if (file := next(filter(Path.exists, files), None)) is not None:
+            pictures[f"{problem} at eps = {eps:g}"] = file.read_bytes()
+    return pictures
 
 
 def _networks(study: Study) -> list[columns.Table]:

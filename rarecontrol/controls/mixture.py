@@ -124,7 +124,9 @@ def mixture(problem: Problem, twisted: bool = True) -> Potential | WholeNoise:
     return joined_expansions(problem, twisted)
 
 
+@entry_point
 def joined_expansions(problem: Problem, twisted: bool) -> Potential:
+    """As a potential. In many dimensions that is g2 around the best instanton."""
     if (stopped := as_exit(problem)) is not None:
         return exit_sum(stopped, bool(twisted), every_route=True)
     problem = with_horizon_grid(problem)

@@ -134,6 +134,25 @@ class WholeNoise(Control):
         return cls(problem, families, saved["shares"])
 
 
+def with_plain_paths(controls: Sequence[WholeNoise]) -> WholeNoise:
+    """Their blend, on the longest one's problem. Half of each share goes to its plain shifts, which
+    also serve the levels around its own."""
+    longest = max(controls, key=lambda control: control.size)
+    one = longest.shares.new_ones(1)
+    nowhere = longest.shares.new_zeros(1, longest.size)
+    families = [Family(directions=nowhere, edges=0 * one, log_shares=one, blurs=math.inf * one)]
+    shares = [one]
+    for control in controls:
+        for family in control.each_family:
+            tables = dict(family.state_dict())
+            for name in ("directions", "axes"):
+                tables[name] = nn.functional.pad(tables[name], (0, longest.size - control.size))
+            families.append(Family(**tables))
+        shifts = control.shares * torch.cat([f.blurs.isinf() for f in control.each_family])
+        shares.append((control.shares + shifts / shifts.sum()) / 2)
+    return WholeNoise(longest.problem, families, torch.cat(shares))
+
+
 def _beyond(edge: Tensor, luck: Tensor) -> Tensor:
     """The u at which a standard normal's tail is `luck` times that at the edge."""
     wanted = torch.special.log_ndtr(-edge) + luck.log()

@@ -23,7 +23,8 @@ _WITHOUT_FEEDBACK = "naive", "g1", "open_loop"
 def control_to_reuse(result: Result, seed: int) -> Control | None:
     """The result's own, or a better one that passes a trial. None where only splitting serves."""
     own, splits = result.control, result.method == "splitting"
-    assert own is not None
+    if own is None or result.method == "subset":
+        return None
     if not splits and not (result.method in _WITHOUT_FEEDBACK and result.rel_error > 1):
         return own
     tame, lent = _TAME if splits else result.rel_error, None if splits else own

@@ -95,6 +95,8 @@ class Ensemble:
         return gone
 
     def branch(self, importance: Importance, generator: torch.Generator) -> None:
+        if not len(self):
+            return
         due = (self.weights * importance(self.heights)).clamp(max=_MOST_CHILDREN)
         self.copy(due.where(due.log().abs() > math.log(_WINDOW), 1.0), generator)
 

@@ -14,6 +14,7 @@ from rarecontrol.controls.blend import Blend
 from rarecontrol.controls.open_loop import forcings
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.reused import Reused
+from rarecontrol.controls.whole_noise import WholeNoise, with_plain_paths
 from rarecontrol.errors import InstantonError
 from rarecontrol.explaining.reuse import control_to_reuse
 from rarecontrol.problems.base import State
@@ -65,8 +66,11 @@ class Anchors:
         near = [self.results.get(j) for j in self.around(point)]
         return [r for each in near for r in (each.reasons[-1:] if each else [_OUT_OF_TIME])]
 
-    def blend(self, seed: int) -> Blend:
+    def blend(self, seed: int) -> Control:
         """Plain paths and each anchor get equal shares."""
+        controls = [result.control for result in self.results.values()]
+        if whole := [control for control in controls if isinstance(control, WholeNoise)]:
+            return Reused(with_plain_paths(whole), self.pointwise)
         parts: list[tuple[Control, float, int]] = [(Plain(self.pointwise), 1.0, -1)]
         for point, result in self.results.items():
             if not isinstance(control := _broad(result, seed), Plain):

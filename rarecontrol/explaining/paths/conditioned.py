@@ -39,6 +39,10 @@ _ONE_PASSAGE = (
     "Paths linger in a deep well. These are those of the passage that decides the mean time, and "
     "they leave out nearly all of the wait before it."
 )
+_NOT_KEPT = (
+    "This problem is solved by subset simulation or a weighted ensemble, which keep no paths. Pose "
+    "a tail or an exit by a time, with a level that has a slope."
+)
 _BY_SIZE = "Paths are weighted by the size of the payoff, whatever its sign."
 
 
@@ -65,6 +69,8 @@ def paths(
     with budget.of(seconds, progress) as whole:
         with budget.stage(share=_ANSWER_SHARE):
             result = answer(_smooth(problem), _RTOL, seed)
+        if result.method == "ensemble":
+            raise RareControlError(_NOT_KEPT)
         if result.control is not None and not whole.interrupted:
             return ensemble_of(problem, result, count, seed, seconds)
     if whole.interrupted:
@@ -91,11 +97,14 @@ def ensemble_of(
 
 def _ensemble(posed: Problem, result: Result, count: int, seed: int, numbers: int) -> Ensemble:
     assert result.control is not None
+    if result.method == "subset":
+        raise RareControlError(_NOT_KEPT)
     # All paths of an ensemble share their times.
     problem, seed = result.control.problem.evenly(), seeds.derive(seed, "paths")
     result = replace(result, control=result.control.on(problem))
     kept = kept_steps(problem, max(numbers // (count * problem.sde.dimension), FEWEST_TIMES))
-    wanted = count + max(count, _MORE_PATHS)
+    room = _MOST_NUMBERS // (len(kept) * problem.sde.dimension)
+    wanted = count + (min(_MORE_PATHS, room) if problem.sde.is_large else max(count, _MORE_PATHS))
     parts, families = list[Part](), Weights()
     if math.isfinite(result.log_value):
         parts, families = draw_kept_paths(result, kept, wanted, count, seed)

@@ -17,7 +17,7 @@ from rarecontrol.native.replay import Tensors
 from rarecontrol.problems.base import Outcome, State
 from rarecontrol.sampling.chunks import Chunk, summed
 from rarecontrol.sampling.kernel import Kernel
-from rarecontrol.sampling.loop import Stretch, run_from
+from rarecontrol.sampling.loop import Stretch, launched, run_from
 from rarecontrol.sampling.noise import Noise, QuickNoise, chunk_size
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import checked_outcome
@@ -136,7 +136,7 @@ _Run = Callable[[Chunk, Noise, Tensor], tuple[Lineage, _Ends]]
 
 def _weighing(control: Control, kernel: Kernel) -> _Run:
     def run(chunk: Chunk, noise: Noise, kept: Tensor) -> tuple[Lineage, _Ends]:
-        start = control.begin(chunk.paths, noise.generator).state
+        start, noise = launched(control, chunk.paths, noise)
         lineage, numbers = Lineage(kept, start[0]), torch.arange(chunk.paths, device=kept.device)
         last, row = torch.zeros_like(numbers), numbers.clone()
 

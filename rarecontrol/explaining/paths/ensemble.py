@@ -61,9 +61,16 @@ class Ensemble:
 
         A coordinate is an index or a function (..., d) -> (...). By default they are the two that
         move most. The `instantons` may take a search of their own.
-        """
-        from rarecontrol.explaining.paths.picture import picture  # matplotlib is slow to import
 
+        Beyond 32 dimensions the default shows the state as a field: the instanton and some typical
+        paths in space and time, and the instanton's spectrum.
+        """
+        # Matplotlib is slow to import.
+        from rarecontrol.explaining.paths.field_picture import field_picture
+        from rarecontrol.explaining.paths.picture import picture
+
+        if self._problem.sde.is_large and not coordinates:
+            return field_picture(self, self._problem, instantons)
         return picture(self, self._problem, coordinates, instantons)
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from rarecontrol.instanton.free_time.action import Action
 from rarecontrol.instanton.free_time.curve import Curve
 from rarecontrol.instanton.free_time.guesses import guesses, natural_action
 from rarecontrol.instanton.free_time.target import Edge, Point
+from rarecontrol.instanton.matrix_free.free_time import free_path
 from rarecontrol.problems.sde import SDE
 from rarecontrol.support.entry import entry_point
 
@@ -64,7 +65,8 @@ class _Descent(NamedTuple):
 def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> MinimumAction:
     """The least action from x0 to a point, or to the set where a level function is ≥ 0.
 
-    The path takes as long as it likes, and σ may be singular. Nothing depends on ε.
+    The path takes as long as it likes, and σ may be singular. Nothing depends on ε. Beyond 32
+    dimensions a set is reached with no matrix, and no rivals are given.
 
     >>> sde = SDE(lambda t, x: x - x**3, sigma=1.0, x0=[-1.0], eps=0.1)
     >>> round(minimum_action(sde, [1.0]).action, 3)
@@ -82,6 +84,8 @@ def minimum_action(sde: SDE, target: Callable[[Tensor], Tensor] | Any) -> Minimu
         )
     if sde.after_step is not None:
         raise InstantonError("The search in free time knows no after_step. Use rc.asymptotics.")
+    if sde.is_large and callable(target):
+        return MinimumAction(*free_path(sde, Edge(sde, target).level))
     action, temperature = natural_action(sde, (Edge if callable(target) else Point)(sde, target))
     free = _FREE * temperature
     descents = [

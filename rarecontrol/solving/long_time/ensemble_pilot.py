@@ -32,7 +32,7 @@ _DRAINED = 0.1
 # The rarity that a step is chosen for before the true one is known.
 _USUAL_RARITY = 3.0
 # Two chains take most of the step's error out, so the finer may have a step this much longer.
-_SLACK = 1.6
+_SLACK = 2.5
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class EnsemblePilot:
         grid: that which the full run should use.
         interval: the time between two branchings.
         settling: the time from which the rate of arriving is about constant.
-        is_rare: whether most paths outlast it.
+        mean_time: roughly.
         home: positions from the law of the paths that have not arrived.
         crowd: the particles that one starting path keeps alive.
     """
@@ -52,9 +52,14 @@ class EnsemblePilot:
     importance: Importance
     interval: float
     settling: float
-    is_rare: bool
+    mean_time: float
     home: Tensor
     crowd: float
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether most paths outlast the settling."""
+        return self.mean_time > self.settling
 
 
 @memo
@@ -90,9 +95,10 @@ def ensemble_pilot(problem: StoppedProblem) -> EnsemblePilot | None:
             places = ensemble.points, Points(ensemble.points.k[:1].expand(count), home)
             grids = (_grid_through(grid, each, max(rarity, _USUAL_RARITY)) for each in places)
             final = min(grids, key=lambda each: each.dt)
-            settling = ensemble.time / 2 if is_rare else ensemble.time
+            settling = 0.75 * ensemble.time if is_rare else ensemble.time
+            mean_time = exposure / arrived if is_rare else settling / 2
             return EnsemblePilot(
-                problem, final, importance, interval * grid.dt, settling, is_rare, home, crowd
+                problem, final, importance, interval * grid.dt, settling, mean_time, home, crowd
             )
         before, end = log_rate, 2 * end
     return None

@@ -32,15 +32,19 @@ from rarecontrol.support import budget, clock, ranks, seeds
 from rarecontrol.support.threads import usable_threads
 
 # In units of t₀, the ends of the early stretch that tests the law, and of the two that give λ.
-_ENDS = (0.5, 1.0, 2.5, 4.0)
+_ENDS = (0.5, 1.0, 3.0, 5.0)
 # A chunk keeps about so many numbers alive, in at most so many particles.
 _NUMBERS, _PARTICLES, _TRIAL_PATHS = 2**17, 4096, 128
 # Where the rate still drifts, t₀ grows by this factor, at most this often.
 _SLOWER, _MOST_SLOWINGS, _SIGMAS = 3.0, 2, 3.5
-# This share of the early stretch's gap is taken to be left after t₀.
-_LEFT = 0.1
+# The start is taken to be forgotten exponentially, from a gap of at most 1 in log λ.
+_WIDEST_GAP = 0.7
 _DRIFTS = "The rate of arriving does not settle with time, so paths linger in more than one well."
 _NEUTRAL = 1e-7
+# Below this many settling times, plain paths cost less. Their t₀ is the mean time itself.
+_WORTH_BRANCHING, _PLAIN_ENDS, _PLAIN_INTERVAL = 100.0, (0.5, 1.0, 2.0, 3.0), 128
+# Paths forget, so a step's error cannot build up over their whole length.
+_STABLE_STEPS = 200
 
 
 def has_an_orbit(problem: StoppedProblem) -> bool:
@@ -69,10 +73,16 @@ def by_exit_rate(
         if result is None or _DRIFTS not in result.reasons or budget.is_over():
             break
     story = (
-        f"Paths forget their start within about {brancher.pilot.settling:.2g}. A weighted ensemble "
-        "on the level gave the rate at which they arrive from then on."
+        f"Paths forget their start within about {brancher.pilot.settling:.2g}, and then arrive at "
+        "a steady rate. An ensemble gave that rate, and branched on the level if that paid."
     )
     return result and replace(result, explanation=story)
+
+
+def _left_of(gap: float) -> float:
+    """What is left, over the stretches after t₀, of this gap in the stretch before."""
+    decay = -math.log(gap) / (_ENDS[0] + _ENDS[1]) * 2 if gap > 0 else math.inf
+    return math.exp(-decay) / (decay * (_ENDS[-1] - _ENDS[1]))
 
 
 def _as_a_trial(result: Result) -> Result:
@@ -116,11 +126,15 @@ class _Population:
         self.grid, self.pilot, self.seed = grid, pilot, seed
         self.control: Control = Plain(grid)
         self.kernel, self.sums, self.seconds = Kernel(self.control), _Sums(), 0.0
-        self.interval = max(1, round(pilot.interval / grid.dt))
-        self.ends = [
-            self.interval * math.ceil(e * pilot.settling / grid.dt / self.interval) for e in _ENDS
-        ]
-        self.path_work = self.kernel.step_work * pilot.crowd * self.ends[-1]
+        self.branches = pilot.mean_time > _WORTH_BRANCHING * pilot.settling
+        self.interval, unit, ends = max(1, round(pilot.interval / grid.dt)), pilot.settling, _ENDS
+        if not self.branches:
+            unit, ends = max(pilot.mean_time, unit), _PLAIN_ENDS
+            self.interval = math.ceil(min(_PLAIN_INTERVAL, unit / grid.dt / 8))
+        self.ends = [self.interval * math.ceil(e * unit / grid.dt / self.interval) for e in ends]
+        self.crowd = pilot.crowd if self.branches else 1.0
+        steps = self.ends[-1] if self.branches else self.ends[1]
+        self.path_work = self.kernel.step_work * self.crowd * steps
 
     @property
     def count(self) -> int:
@@ -132,7 +146,7 @@ class _Population:
 
     def draw(self, paths: int) -> None:
         grid, watch, seed = self.grid, clock.Stopwatch(), seeds.derive(self.seed, self.count)
-        size = math.ceil(min(_PARTICLES, _NUMBERS / grid.sde.dimension) / self.pilot.crowd)
+        size = math.ceil(min(_PARTICLES, _NUMBERS / grid.sde.dimension) / self.crowd)
         visited: list[Points] = []
 
         def run(chunk: Chunk) -> _Sums:
@@ -145,7 +159,7 @@ class _Population:
         )
         with budget.untimed():
             points = ranks.agree(visited)[0]
-            unstable = instability(grid, points, self.ends[-1]) if len(points.k) else None
+            unstable = instability(grid, points, _STABLE_STEPS) if len(points.k) else None
         self.sums, self.seconds = sums, self.seconds + watch.seconds
         self.result = self._judged(unstable)
 
@@ -173,10 +187,12 @@ class _Population:
                 sums[5 + stretch].index_add_(0, ancestors, weights * (times - ensemble.time))
             if stretch < 1:
                 sums[:2].index_add_(1, ancestors, torch.stack([weights, weights * (t0 - times)]))
-            if len(ensemble):
-                points = ensemble.points
+            points = ensemble.points if len(ensemble) else points
+            if self.branches:
                 ensemble.branch(self.pilot.importance, noise.generator)
-        rows, late = sums.cpu().numpy(), Weights.of(Outcome(sums[3:5].sum(0).log()))
+        # Branching is judged by what each family brings in, and plain paths by their lengths.
+        judged = sums[3:5].sum(0) if self.branches else t0 - sums[1] + sums[6:].sum(0)
+        rows, late = sums.cpu().numpy(), Weights.of(Outcome(judged.log()))
         return _Sums(late, rows.sum(1), rows @ rows.T, ensemble.steps), points
 
     def _judged(self, unstable: str | None) -> Result:
@@ -190,7 +206,7 @@ class _Population:
         if mean < math.inf:
             whole = -share * slopes - np.array([wait, 1, *[0] * 6]) / mean
             (early, early_noise), (late, late_noise) = self._gap([0], [1, 2]), self._gap([1], [2])
-            memory = share * _LEFT * max(early - early_noise, 0.0)
+            memory = share * _left_of(min(early - early_noise, _WIDEST_GAP))
             stderr = math.hypot(sums.noise(whole), memory)
             if late > _SIGMAS * late_noise + stderr / share or memory > sums.noise(whole):
                 reasons.append(_DRIFTS)

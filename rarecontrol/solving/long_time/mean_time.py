@@ -84,7 +84,7 @@ def _in_many_dimensions(problem: StoppedProblem, rtol: float, seed: int) -> Resu
     pilot = None
     with budget.stage("a pilot of the ensemble", _SEARCH_SHARE):
         pilot = ensemble_pilot(problem)
-    if pilot is None or not (pilot.is_rare or _is_stiff(pilot.grid)):
+    if pilot is None or not (pilot.is_rare or _is_stiff(pilot.grid) or has_an_orbit(problem)):
         return None
     return by_exit_rate(problem, pilot, rtol, seed) or no_answer(problem)
 

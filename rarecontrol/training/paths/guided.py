@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Control
 from rarecontrol.instanton.products import ProductRoutes
-from rarecontrol.instanton.rolling import LARGEST_GAIN
+from rarecontrol.instanton.rolling import LARGEST_GAIN, roll_out
 from rarecontrol.instanton.routes import Route
 from rarecontrol.native.replay import Tensors
 from rarecontrol.problems.base import Problem
@@ -85,6 +85,8 @@ class Follower:
         self, problem: Problem, guides: list[Route], start: Tensor, drive: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The states and drives of paths (guides, copies), each under its guide's feedback."""
+        if guides[0].gains is None:  # those of a large problem have none
+            return roll_out(problem, drive.flatten(1, 2), None, True, start.flatten(0, 1))
         # The tables always have one size, so that one compiled step serves any number of guides.
         tables, slots = nn.Module(), (guides * _GUIDES_A_DRAW)[:_GUIDES_A_DRAW]
         for name in ("states", "gains"):
