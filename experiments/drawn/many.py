@@ -29,7 +29,7 @@ def linear_field(random, d):
 
     def drift(t, u):
         grid = u.unflatten(-1, shape)
-        bend = sum(_second_difference(grid, -1 - axis, ends) for axis in range(len(shape)))
+        bend = sum(second_difference(grid, -1 - axis, ends) for axis in range(len(shape)))
         return coupling * bend.flatten(-len(shape)) - decay * u
 
     sde = rc.SDE(drift, math.sqrt(d), np.zeros(d), eps)
@@ -71,7 +71,7 @@ def maximum(random, d):
 
 def quadratic_level(random, d):
     """A sum of squares in a hidden frame, with a flat or falling spectrum, and perhaps a slope."""
-    rate, T, rotate = random.uniform(0.1, 2), random.uniform(0.5, 2), _rotation(random, d)
+    rate, T, rotate = random.uniform(0.1, 2), random.uniform(0.5, 2), rotation(random, d)
     weights = np.arange(1, d + 1.0) ** -random.choice([0, 0.5, 1, 2])
     weights *= np.where(random.random(d) < random.choice([0, 0.4]), -1, 1)
     weights[0], slopes = 1.0, random.choice([0, 3]) * np.abs(weights) * random.normal(size=d)
@@ -110,7 +110,7 @@ def rotated_product(random, d):
     Each of those is a mixture of two Brownian motions with drifts ±c. The quantity is the tail of a
     linear form, or the mean of its exponential or of its cosh.
     """
-    bent, T, rotate = random.integers(1, 5), random.uniform(0.5, 1.5), _rotation(random, d)
+    bent, T, rotate = random.integers(1, 5), random.uniform(0.5, 1.5), rotation(random, d)
     pulls, rates = random.uniform(0.7, 1.5, bent), random.uniform(0.1, 2, d - bent)
     form = np.concatenate([random.normal(size=bent), random.normal(size=d - bent) / math.sqrt(d)])
     variances = np.concatenate([np.full(bent, T), -np.expm1(-2 * rates * T) / (2 * rates)])
@@ -187,16 +187,16 @@ def draw(seed, kinds=KINDS):
 
 
 def _stencil(n, ends):
-    return _second_difference(torch.eye(n, dtype=torch.float64), -1, ends).numpy()
+    return second_difference(torch.eye(n, dtype=torch.float64), -1, ends).numpy()
 
 
-def _second_difference(u, axis, ends):
+def second_difference(u, axis, ends):
     first, last = u.narrow(axis, 0, 1), u.narrow(axis, -1, 1)
     beyond = {"periodic": (last, first), "mirror": (first, last), "zero": (0 * first, 0 * last)}
     return torch.cat([beyond[ends][0], u, beyond[ends][1]], axis).diff(2, axis)
 
 
-def _rotation(random, d):
+def rotation(random, d):
     """Hartley's transform between random signs. It mixes all, and is its own inverse."""
     signs = torch.tensor(random.choice([-1.0, 1.0], d))
 
