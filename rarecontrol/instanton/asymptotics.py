@@ -9,7 +9,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.exits.flux import total_flux
 from rarecontrol.instanton.grid import with_horizon_grid
-from rarecontrol.instanton.matrix_free.grid import carried
+from rarecontrol.instanton.matrix_free.descent import carried
 from rarecontrol.instanton.matrix_free.laplace import distinct_optima, laplace, needs_no_matrix
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.search import instantons
@@ -19,7 +19,7 @@ from rarecontrol.support.entry import entry_point
 
 # Exponents within the first are one. So many get a determinant.
 _SAME, _MOST_EXPANDED = 0.01, 6
-_FEWEST_STEPS, _MOST_SHOWN = 24, 32
+_FEWEST_STEPS, _MANY_STEPS, _MOST_SHOWN = 24, 128, 32
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,8 @@ def _without_matrices(problem: Problem) -> Asymptotics:
     are expanded on a finer grid than they were found on."""
     halvings, eps = 0, problem.eps
     if problem.continuous and not problem.is_uneven:
-        halvings = max(1, math.ceil(math.log2(_FEWEST_STEPS / problem.steps)))
+        halvings = math.ceil(math.log2(_FEWEST_STEPS / problem.steps))
+        halvings = max(halvings, int(problem.steps < _MANY_STEPS))
     exponents, best = distinct_optima(problem).exponent, laplace(problem, 0, halvings)
     masses, expanded = torch.empty_like(exponents), 0
     for number, exponent in enumerate(exponents.tolist()):

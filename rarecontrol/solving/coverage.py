@@ -18,6 +18,7 @@ from rarecontrol.solving.explosion import explosion
 from rarecontrol.solving.probes import LUCKY_PROBES, Gap, beyond, missed_in_crowd, missed_routes
 from rarecontrol.splitting.cross_check import FAILURES, cross_check
 from rarecontrol.splitting.subset_check import by_subsets
+from rarecontrol.splitting.subsets import level_leads
 
 _LARGEST_LOG_RATIO = 50.0
 
@@ -65,7 +66,8 @@ def _needs_whole_paths(control: Control) -> bool:
     problem = control.problem
     if control.whole_normals or not (problem.sde.is_large and has_path_function(problem)):
         return bool(control.whole_normals)
-    return not search_is_cheap(problem) and product_routes(problem) is None
+    # An event may owe its mass to many directions at once, which instantons alone do not show.
+    return problem.splits or (not search_is_cheap(problem) and product_routes(problem) is None)
 
 
 def _weigh_gaps(problem: Problem, gaps: list[Gap], weights: Weights, tolerated: float) -> Coverage:
@@ -101,7 +103,9 @@ def _check_by_splitting(
     unchecked = "No check for a missed route could run, so the error bar is unconfirmed"
     method = "subset simulation" if whole else "splitting"
     try:
-        check = by_subsets(control, False) if whole else cross_check(control)
+        check = (
+            by_subsets(control, not level_leads(control.problem)) if whole else cross_check(control)
+        )
     except FAILURES as error:
         remedy = "Define the problem's functions for every state."
         return Coverage((f"{unchecked}: {method} failed ({summarize(error)}). {remedy}",))

@@ -25,7 +25,7 @@ _PILOT_PATHS, _FEWEST_PATHS, _NORMALS = 1024, 64, 2**24
 # Added to the log of an outcome, so that a path that is paid ranks above any that is not.
 _PAID = 1e4
 # A path is ranked by its ray in so many halvings, between its own strength and this.
-_HALVINGS, _STRONGEST = 7, 30.0
+_HALVINGS, _STRONGEST, _AGREEMENT = 7, 30.0, 0.95
 
 
 class Level(NamedTuple):
@@ -114,6 +114,20 @@ class Subsets:
             stronger[:, : self.chain.driving] *= (low + width).exp()[:, None]
             low += width * (self.chain.outcomes(stronger)[0] == -math.inf)
         return low
+
+
+@memo
+def level_leads(problem: Problem) -> bool:
+    """Whether the paths that are nearest to the event along their rays have high levels too. They
+    do not where one part of a level is in far smaller units than another."""
+    if not problem.splits:
+        return True
+    ranks = []
+    for by_rays in (False, True):
+        subsets, generator = Subsets(problem, [], by_rays), seeds.generator(0, problem.device)
+        ranks.append(subsets.fresh(min(subsets.batch, _PILOT_PATHS // 2), generator).rank)
+    nearest = ranks[1].topk(len(ranks[1]) // 10).indices
+    return bool((ranks[0][nearest] >= ranks[0].quantile(2 / 3)).double().mean() >= _AGREEMENT)
 
 
 @memo

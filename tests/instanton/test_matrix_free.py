@@ -60,7 +60,7 @@ def test_products_give_what_the_riccati_matrices_do(kind, noise, monkeypatch):
     dense = rc.asymptotics(build())
     monkeypatch.setattr("rarecontrol.instanton.asymptotics.needs_no_matrix", lambda problem: True)
     free = rc.asymptotics(build())
-    assert free.spectrum and free.Z0 == pytest.approx(dense.Z0, rel=1e-5)
+    assert free.spectrum and pytest.approx(dense.Z0, rel=1e-5) == free.Z0
     assert free.prefactor == pytest.approx(dense.prefactor, rel=0.01)
 
 

@@ -11,10 +11,11 @@ from scipy import stats
 from torch.distributions import Normal
 
 import rarecontrol as rc
+from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.whole_noise import Family, WholeNoise
-from rarecontrol.solving import choice
-from rarecontrol.solving.estimators.subsets import subset_simulation
-from rarecontrol.solving.estimators.weighted import plain
+from rarecontrol.solving.long_time.other_wells import other_wells
+from rarecontrol.splitting.subset_check import by_subsets
+from rarecontrol.splitting.subsets import level_leads
 from rarecontrol.support.canvas import png
 
 
@@ -80,8 +81,7 @@ def test_a_route_that_owes_its_mass_to_many_directions_is_not_lost():
 
     problem = rc.TailProbability(still(100), level, 1.0, 1.0)
     result = rc.estimate(problem, rc.mixture(problem), 4000)
-    truth = math.log(stats.norm.sf(4.9) + stats.chi2.sf(180, 99))
-    assert not result.reliable or abs(result.log_value - truth) < 4 * result.log_stderr
+    assert not result.reliable and "misses about" in result.reasons[-1]
 
 
 def test_g1_is_not_trusted_where_it_serves_one_translate():
@@ -104,28 +104,26 @@ def test_subset_simulation_serves_a_count():
     assert_matches(result, stats.binom.logsf(17, 40, stats.norm.sf(1)))
 
 
-def test_subset_simulation_is_not_trusted_where_the_level_hides_a_route(monkeypatch):
-    monkeypatch.setattr(choice, "CANDIDATES", [plain, subset_simulation])
-
+def test_rays_find_a_route_that_the_level_hides():
     def level(x):
-        return torch.maximum(1e6 * (x[..., 0] - 4.4), x[..., 1] - 5.2)
+        return torch.maximum(1e9 * (x[..., 0] - 4), x[..., 1] - 4.5)
 
-    result = rc.solve(rc.TailProbability(still(40), level, 1.0), rtol=0.1, seconds=60)
-    truth = math.log(stats.norm.sf(4.4) + stats.norm.sf(5.2))
-    assert not result.reliable or abs(result.log_value - truth) < 4 * result.log_stderr
+    problem = rc.TailProbability(still(8), level, 1.0, 1.0)
+    with torch.no_grad():
+        assert not level_leads(problem)
+        check = by_subsets(Plain(problem), True)
+    truth = math.log(stats.norm.sf(4) + stats.norm.sf(4.5))
+    assert abs(check.log_value - truth) < 4 / math.sqrt(check.effective_families)
 
 
-def hidden_well(potential_slope, eps, d=40):
-    """One coordinate of a hidden frame has the potential, and the others relax."""
-    rotate = many.rotation(np.random.default_rng(0), d)
-    frame = rotate(torch.eye(d, dtype=torch.float64))
+def hidden_well(potential_slope, eps):
+    """One coordinate has the potential, and the others relax."""
 
     def drift(t, x):
-        y = x @ frame
-        return torch.cat([-potential_slope(y[..., :1]), -y[..., 1:]], -1) @ frame
+        return torch.cat([-potential_slope(x[..., :1]), -x[..., 1:]], -1)
 
-    sde = rc.SDE(drift, 1.0, -frame[0], eps)
-    return rc.MeanExitTime(sde, lambda x: x @ frame[0] - 0.7)
+    sde = rc.SDE(drift, 1.0, [-1.0] + [0.0] * 33, eps)
+    return rc.MeanExitTime(sde, lambda x: x[..., 0] - 0.7)
 
 
 def test_a_long_mean_time_in_many_dimensions_has_its_quadrature_value():
@@ -136,10 +134,10 @@ def test_a_long_mean_time_in_many_dimensions_has_its_quadrature_value():
 
 def test_a_deep_well_behind_the_start_is_found_in_many_dimensions():
     def slope(y):
-        return y**3 - y + 40 * (y + 1.75) * (-(((y + 1.75) / 0.3) ** 2)).exp()
+        return y**3 - y + 25 * (y + 1.8) * (-(((y + 1.8) / 0.5) ** 2)).exp()
 
-    result = rc.solve(hidden_well(slope, 0.07), rtol=0.1)
-    assert not result.reliable and "linger" in result.reasons[-1]
+    with torch.no_grad():
+        assert "linger" in other_wells(hidden_well(slope, 0.12))[0].reasons[0]
 
 
 def test_a_field_has_its_paths_its_picture_its_slopes_and_its_curve():

@@ -6,19 +6,21 @@ until one adds next to nothing.
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError
-from rarecontrol.instanton.matrix_free.descent import Optima, descend
+from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
 from rarecontrol.instanton.matrix_free.images import IMAGES, Images, delayed, pushes
 from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
 from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
 from rarecontrol.instanton.search import UnboundedError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import opaque_functions, searches_see_all
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.support.linear import dot
 from rarecontrol.support.memory import memo
 
@@ -41,7 +43,8 @@ _ENDLESS, _OFF_CENTRE = 1e4, 1e-3
 _MOST_DIFFERENCED = 2e6
 # A lift of F, in logs, counts from this size on, and may stand for this many times itself.
 _LIFTS = 4.0
-_MOST_LOST = 0.1
+_FEWEST_STEPS, _COARSENING = 24, 4
+_MOST_LOST, _BY_CHANCE = 0.1, 6.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,6 @@ class Crowd:
 
     optima: Optima
     complete: bool
-    work: float
 
 
 def can_be_searched(problem: Problem) -> bool:
@@ -65,10 +67,28 @@ def can_be_searched(problem: Problem) -> bool:
 
 @memo
 def crowd(problem: Problem) -> Crowd:
+    with suppress(InstantonError):
+        if (found := _from_a_coarser_grid(problem)) is not None:
+            return found
     search = CrowdSearch(PathFunction(problem))
     search.add(search.first())
     complete = not search.is_a_wide_family() and search.rounds() and search.exponents_suffice()
-    return Crowd(search.found, complete and searches_see_all(problem), search.function.work)
+    return Crowd(search.found, complete and searches_see_all(problem))
+
+
+def _from_a_coarser_grid(problem: Problem) -> Crowd | None:
+    """Only a scheme that steps over fast scales stays sound there. None if that leaves a doubt."""
+    is_fine = problem.steps >= _FEWEST_STEPS * _COARSENING and not problem.steps % _COARSENING
+    if not is_fine or problem.scheme not in EXPONENTIAL or problem.stops_early or problem.lead:
+        return None
+    coarse = problem.on_grid(_COARSENING * problem.dt, problem.scheme)
+    found, function = crowd(coarse), PathFunction(problem)
+    starts = carried(PathFunction(coarse), function, found.optima.rows(slice(_FIRST_STARTS)))
+    if starts is None or len(starts) < len(found.optima):
+        return None
+    fine = descend(function, starts.normals, starts.when, _TOLERANCE, _ITERATIONS)
+    is_same = len(fine) == len(starts) and ((fine.exponent - starts.exponent).abs() < 2).all()
+    return replace(found, optima=thinned(fine, _NEAR)) if is_same else None
 
 
 class CrowdSearch:
@@ -78,7 +98,7 @@ class CrowdSearch:
         self.found = Optima(none.float().view(0, function.size), none.long(), none, none, none)
         self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
         self.near, self.strength, self.orbits = _NEAR, 0.0, 0
-        self.has_pushed = False
+        self.has_pushed = self.is_lifted = False
         # Where searches from hot paths ended, how many began, and how many led nowhere.
         self.ends, self.starts, self.lost = list[Optima](), 0, 0
 
@@ -144,6 +164,8 @@ class CrowdSearch:
     def exponents_suffice(self) -> bool:
         """Whether a route's mass goes by its instanton's exponent. It does not where the noise in
         many directions lifts F, and then a route that seems negligible may hold the most."""
+        if self.is_lifted:
+            return False
         function, ends = self.function, Optima.joined([self.found.rows(slice(1)), *self.ends])
         noise = function.draw(1, self.random).float()
         if function.has_edge:
@@ -204,7 +226,13 @@ class CrowdSearch:
         size = slope.norm(dim=-1)
         reach = (dot(normals, slope) - value) / size if function.has_edge else size
         usual = self.found.normals[:1].norm() if len(self.found) else 2 * self.strength
-        reach = reach.clamp(1.0, max(1.5 * float(usual), 6.0))
+        # A half-space so far out would not have been hit, so the path owes that to many directions.
+        is_hit, strength = (
+            (value >= 0) & function.has_edge,
+            normals.norm(dim=-1) / function.size**0.5,
+        )
+        self.is_lifted |= bool((is_hit & (reach > _BY_CHANCE * strength)).any())
+        reach = reach.where(is_hit, reach.clamp(max=max(1.5 * float(usual), 6.0))).clamp(min=1)
         sound = reach.isfinite() & (size > 0)
         self.starts, self.lost = self.starts + count, self.lost + int((size == 0).sum())
         return ((reach / size)[:, None] * slope)[sound], when[sound]

@@ -84,6 +84,20 @@ def descend(
     return Optima.joined(ended).best_first()
 
 
+def carried(old: PathFunction, new: PathFunction, optima: Optima) -> Optima | None:
+    """The same forcings as starts on a finer grid. None unless it is a halving of the old."""
+    problem, (start, steps) = old.problem, old.parts(optima.normals.double())
+    if problem.is_uneven or new.problem.scheme != problem.scheme:
+        return None
+    while problem.steps < new.problem.steps:
+        halves = problem.stepper.halve(steps, torch.zeros_like(steps))
+        problem, steps = problem.with_dt(problem.dt / 2), torch.stack(halves, 1).flatten(0, 1)
+    if problem.steps != new.problem.steps:
+        return None
+    when = optima.when * (problem.steps // old.problem.steps)
+    return replace(optima, normals=new.joined(start, steps).to(optima.normals), when=when)
+
+
 @dataclass
 class _Search:
     normals: Tensor

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.crowd import CrowdSearch
-from rarecontrol.instanton.matrix_free.descent import Optima, descend
-from rarecontrol.instanton.matrix_free.grid import carried, grid_for_many
+from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
+from rarecontrol.instanton.matrix_free.grid import grid_for_many
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.sde import SDE

@@ -2,13 +2,12 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 
 import torch
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.crowd import CrowdSearch, can_be_searched
-from rarecontrol.instanton.matrix_free.descent import Optima, descend
+from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
 from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.linear_part import linear_part
@@ -59,20 +58,6 @@ def grid_for_many(problem: Problem) -> tuple[float, str | None]:
     elif not problem.is_uneven:
         steps = scout.accurate_steps(grid)
     return rules.aligned(span / steps), grid.scheme
-
-
-def carried(old: PathFunction, new: PathFunction, optima: Optima) -> Optima | None:
-    """The same forcings as starts on a finer grid. None unless it is a halving of the old."""
-    problem, (start, steps) = old.problem, old.parts(optima.normals.double())
-    if problem.is_uneven or new.problem.scheme != problem.scheme:
-        return None
-    while problem.steps < new.problem.steps:
-        halves = problem.stepper.halve(steps, torch.zeros_like(steps))
-        problem, steps = problem.with_dt(problem.dt / 2), torch.stack(halves, 1).flatten(0, 1)
-    if problem.steps != new.problem.steps:
-        return None
-    when = optima.when * (problem.steps // old.problem.steps)
-    return replace(optima, normals=new.joined(start, steps).to(optima.normals), when=when)
 
 
 def one_step_is_exact(problem: Problem) -> bool:

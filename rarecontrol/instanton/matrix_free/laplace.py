@@ -11,8 +11,7 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.crowd import can_be_searched, crowd, thinned
-from rarecontrol.instanton.matrix_free.descent import Optima, descend
-from rarecontrol.instanton.matrix_free.grid import carried
+from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.matrix_free.spectrum import FINE, Spectrum, around
 from rarecontrol.instanton.path import FAMILY

@@ -104,6 +104,10 @@ def ensemble_pilot(problem: StoppedProblem) -> EnsemblePilot | None:
     return None
 
 
+def is_stiff(grid: StoppedProblem) -> bool:
+    return grid.dt * grid.sde.fastest_rate() > 1
+
+
 def _even_out(ensemble: Ensemble, heights: Tensor, count: int, generator: torch.Generator) -> None:
     """As many particles for each decade of the weight that lies higher. The total weight stays."""
     order, weights, total = (
@@ -147,7 +151,8 @@ def _first_grid(problem: StoppedProblem) -> StoppedProblem:
             break
         found = _grid_through(grid, scouts.points, _USUAL_RARITY)
         if found.dt < _LONGER * grid.dt:
-            return found
+            is_needless = not (problem.scheme or sde.has_linear_part or is_stiff(found))
+            return found.on_grid(found.dt, "strang") if is_needless else found
         grid = grid.on_grid(_LONGER * grid.dt, scheme)
     return grid
 

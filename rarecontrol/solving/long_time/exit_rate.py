@@ -67,6 +67,8 @@ def by_exit_rate(
         with budget.stage("a trial of the ensemble") as stage:
             trial = brancher.population(pilot.grid, seeds.derive(seed, "trial", slowings))
             trial.draw(_TRIAL_PATHS)
+        if not stage.cut and (doubts := other_wells(problem)[0].reasons):
+            return replace(_as_a_trial(trial.result), reasons=doubts)
         if not stage.cut:
             first = enough_families(min(trial.to_judge.rel_error, math.sqrt(_TRIAL_PATHS)))
             result = sample.to_tolerance(rtol, first) or result or _as_a_trial(trial.result)

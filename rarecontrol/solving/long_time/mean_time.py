@@ -13,10 +13,11 @@ from rarecontrol.problems.findings.wells import APART, Well
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.long_time.basin_search import BasinSearch, search_basins
-from rarecontrol.solving.long_time.ensemble_pilot import ensemble_pilot
+from rarecontrol.solving.long_time.ensemble_pilot import ensemble_pilot, is_stiff
 from rarecontrol.solving.long_time.exit_rate import by_exit_rate, has_an_orbit
 from rarecontrol.solving.long_time.funnels import with_funnels
 from rarecontrol.solving.long_time.network import ENTRY, Network
+from rarecontrol.solving.long_time.other_wells import other_wells
 from rarecontrol.solving.long_time.settling import SearchError
 from rarecontrol.solving.long_time.transition_counts import (
     TransitionCounts,
@@ -78,19 +79,18 @@ def mean_time(
 
 
 def _in_many_dimensions(problem: StoppedProblem, rtol: float, seed: int) -> Result | None:
-    """None where wells can be told by their coordinates, or whole paths are short and cheap."""
+    """None where wells are better told by their coordinates, or whole paths are short and cheap."""
     if not (problem.sde.is_large or has_an_orbit(problem)) or problem.sde.after_step is not None:
         return None
-    pilot = None
-    with budget.stage("a pilot of the ensemble", _SEARCH_SHARE):
-        pilot = ensemble_pilot(problem)
-    if pilot is None or not (pilot.is_rare or _is_stiff(pilot.grid) or has_an_orbit(problem)):
-        return None
+    with budget.stage("a pilot of the ensemble", _SEARCH_SHARE) as stage:
+        if (pilot := ensemble_pilot(problem)) is None:
+            return None
+        has_no_other_way = is_stiff(pilot.grid) or has_an_orbit(problem)
+        if not has_no_other_way and (not pilot.is_rare or other_wells(problem)[0].reasons):
+            return None
+    if stage.cut or pilot is None:
+        return no_answer(problem)
     return by_exit_rate(problem, pilot, rtol, seed) or no_answer(problem)
-
-
-def _is_stiff(grid: StoppedProblem) -> bool:
-    return grid.dt * grid.sde.fastest_rate() > 1
 
 
 def against_wells(problem: StoppedProblem, result: Result, seed: int) -> Result:
