@@ -74,13 +74,13 @@ def test_a_sum_of_many_squares_is_tilted():
 
 
 def test_a_route_that_owes_its_mass_to_many_directions_is_not_lost():
-    """Its instanton costs 76 more than the other's, and yet it holds two thirds of the value."""
+    """Its instanton costs 47 more than the other's, and yet it holds nearly all of the value."""
 
     def level(x):
-        return torch.maximum(x[..., 0] - 4.9, x[..., 1:].square().sum(-1) - 180)
+        return torch.maximum(x[..., 0] - 4.5, x[..., 1:].square().sum(-1) - 114)
 
-    problem = rc.TailProbability(still(100), level, 1.0, 1.0)
-    result = rc.estimate(problem, rc.mixture(problem), 4000)
+    problem = rc.TailProbability(still(64), level, 1.0, 1.0)
+    result = rc.estimate(problem, rc.g1(problem), 4000)
     assert not result.reliable and "misses about" in result.reasons[-1]
 
 
@@ -134,10 +134,10 @@ def test_a_long_mean_time_in_many_dimensions_has_its_quadrature_value():
 
 def test_a_deep_well_behind_the_start_is_found_in_many_dimensions():
     def slope(y):
-        return y**3 - y + 25 * (y + 1.8) * (-(((y + 1.8) / 0.5) ** 2)).exp()
+        return y**3 - y + 100 * (y + 2) * (-(((y + 2) / 0.25) ** 2)).exp()
 
     with torch.no_grad():
-        assert "linger" in other_wells(hidden_well(slope, 0.12))[0].reasons[0]
+        assert "linger" in other_wells(hidden_well(slope, 0.07))[0].reasons[0]
 
 
 def test_a_field_has_its_paths_its_picture_its_slopes_and_its_curve():

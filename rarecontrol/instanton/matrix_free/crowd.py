@@ -14,7 +14,7 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
-from rarecontrol.instanton.matrix_free.images import IMAGES, Images, delayed, pushes
+from rarecontrol.instanton.matrix_free.images import IMAGES, Images, delayed, pushes, turned
 from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
 from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
 from rarecontrol.instanton.search import UnboundedError
@@ -44,6 +44,7 @@ _MOST_DIFFERENCED = 2e6
 # A lift of F, in logs, counts from this size on, and may stand for this many times itself.
 _LIFTS = 4.0
 _FEWEST_STEPS, _COARSENING = 24, 4
+_BATCH_NUMBERS = 2**21
 _MOST_LOST, _BY_CHANCE = 0.1, 6.0
 
 
@@ -98,6 +99,7 @@ class CrowdSearch:
         self.found = Optima(none.float().view(0, function.size), none.long(), none, none, none)
         self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
         self.near, self.strength, self.orbits = _NEAR, 0.0, 0
+        self.batch = max(function.rows, _BATCH_NUMBERS // function.size)
         self.has_pushed = self.is_lifted = False
         # Where searches from hot paths ended, how many began, and how many led nowhere.
         self.ends, self.starts, self.lost = list[Optima](), 0, 0
@@ -179,14 +181,12 @@ class CrowdSearch:
         return self.lost <= _MOST_LOST * self.starts and not (may_matter & (lifts > _LIFTS)).any()
 
     def _add_images(self, one: Optima) -> None:
-        seeds = one
+        seeds, is_symmetric = [one], turned(self.function, one).size > 0
         for make in IMAGES:
-            added = [seeds]
-            for j in range(len(seeds)):
-                added += self._kept_images(make(self.function, seeds.rows(slice(j, j + 1))))
-            seeds = Optima.joined(added)
+            for each in [part.rows(slice(j, j + 1)) for part in seeds for j in range(len(part))]:
+                seeds += self._kept_images(make(self.function, each))
         # Members that differ in size or in units are no images of one another.
-        if not self.has_pushed and len(seeds) < self.function.problem.drives / 2:
+        if not self.has_pushed and not is_symmetric:
             self.has_pushed = True
             for side in (1, -1):
                 pushed = self._kept_images(pushes(self.function, one, side))
@@ -198,7 +198,7 @@ class CrowdSearch:
         """A few are tried first, and the rest only if those bring something."""
         numbers, kept = torch.randperm(images.size, generator=self.random), list[Optima]()
         first, rest = numbers[:_FEW_IMAGES], numbers[_FEW_IMAGES:]
-        for batch in (first, *rest.split(self.function.rows)):
+        for batch in (first, *rest.split(self.batch)):
             if not len(batch) or self.function.work > _MOST_WORK:
                 break
             found = self._distinct(self._descended(*images.make(batch.tolist()), images=True))
@@ -282,8 +282,9 @@ class CrowdSearch:
 
     def _keep(self, optima: Optima) -> None:
         if len(optima):
-            found = Optima.joined([self.found, optima]).best_first()
-            self.found = found.rows(found.exponent > found.exponent[0] - _NEGLIGIBLE)
+            self.found = Optima.joined([self.found, optima])
+            exponents, order = self.found.exponent.sort(descending=True, stable=True)
+            self.found = self.found.rows(order[exponents > exponents[0] - _NEGLIGIBLE])
         while len(self.found) > self.most:
             self.near *= 1.3
             self.found = thinned(self.found, self.near)

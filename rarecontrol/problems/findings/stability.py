@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.probing import probe_points
+from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.problems.schemes.base import Step
 
 Field = Callable[[Tensor], Tensor]
@@ -18,6 +19,8 @@ _WORK, _MOST_POINTS = 1e7, 512
 # Beyond this dimension the extreme eigenvalues come from a Krylov space.
 _DENSE, _KRYLOV = 64, 24
 _ROUNDING = 1e-7
+# Rate × dt at the edge of an explicit step's stability.
+_EDGE = 2.0
 # The log of the amplification, over a whole path, that counts as unstable.
 _MOST_GROWTH = 1.0
 # A step that is named keeps this far from the edge of stability.
@@ -77,6 +80,11 @@ def _excess_growth(problem: Problem, points: Points) -> float:
 
     Steps that damp all deviations count as 0.
     """
+    if problem.scheme in EXPONENTIAL and problem.sde.dimension > _DENSE:
+        # A short Krylov space misses a stiff drift's slow modes. Only the explicit part can fail.
+        return float(
+            (explicit_rates(problem, points) * problem.dt / _EDGE).clamp(min=1).log().mean()
+        )
     step, reach = _steps_at(problem, points, nudged=True)
     stepper, sde = problem.stepper, problem.sde
     own = _eigenvalues(lambda x: stepper.noiseless(sde, step, x) - x, step.x, reach)

@@ -14,19 +14,21 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.solving.adapting import with_best_shares, with_tangents
 from rarecontrol.solving.estimators.base import Estimator, Offer, Request, Trial
 from rarecontrol.solving.estimators.weighted import Weighted
+from rarecontrol.solving.verdict import doubts
 from rarecontrol.support import seeds
 
 Maker = Callable[[int], WholeNoise | None]
 
-_PILOT_PATHS, _UNEVEN, _TAME = 1024, 2.5, 15.0
+_PILOT_PATHS, _TAME = 1024, 15.0
 # The usual work of finding instantons or a tilt, in plain paths.
 _PREPARING_PATHS = 6000
 # Each round of tangents draws so many paths.
 _ROUNDS = (8192, 16_384, 32_768)
 # A tilt seldom has a smaller `rel_error` than the first. At the second, a pilot had one hit.
 _GOOD, _HOPELESS = 4.0, 31.0
-# A flat edge gives less `rel_error` than the first. The second is a Pareto shape.
-_FLAT, _HEAVY = 1.5, 0.35
+# A flat edge gives less `rel_error` than the first. A heavy tail has a Pareto shape above the
+# second, and one path's weight a skewness above the third.
+_FLAT, _HEAVY, _SKEWED = 1.5, 0.35, 6.0
 # A run that ends with a heavy tail has cost several times its forecast.
 _EAGERNESS = 2.0
 
@@ -35,9 +37,10 @@ class WholeWeighted(Weighted):
     long_enough = 2**17
 
     def run_pilot(self) -> None:
-        """One that will need a long run gets a longer pilot."""
+        """One that a short pilot leaves in doubt gets a longer one."""
         self.trial_run.draw(_PILOT_PATHS)
-        if _UNEVEN < self.trial_run.weights.rel_error < _TAME:
+        weights = self.trial_run.weights
+        if weights.rel_error < _TAME and doubts(self.control, weights):
             self.trial_run.draw(3 * _PILOT_PATHS)
 
 
@@ -107,7 +110,9 @@ class _Tangents:
     def add(self, paths: int, seed: int) -> WholeNoise | None:
         assert isinstance(self.base.control, WholeNoise)
         control, weights = with_tangents(self.base.control, paths, seed)
-        self.was_heavy = weights.pareto_shape > _HEAVY or _is_heavy(self.base)
+        self.was_heavy = (
+            weights.pareto_shape > _HEAVY and weights.skewness > _SKEWED
+        ) or _is_heavy(self.base)
         if self.was_heavy and control is not None:
             self.base.paths = math.inf  # its pilot was too short to see that
         return control
@@ -117,7 +122,7 @@ class _Tangents:
 
 
 def _is_heavy(estimator: Estimator) -> bool:
-    return estimator.pilot.pareto_shape > _HEAVY
+    return estimator.pilot.pareto_shape > _HEAVY and not estimator.pilot.reliable
 
 
 def _error(estimator: Estimator) -> float:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rarecontrol.errors import BlowUpError, place
+from rarecontrol.problems.findings.stability import explicit_rates
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.solving.coverage import Coverage
@@ -20,6 +21,8 @@ from rarecontrol.support.memory import memo
 _PATHS, _LOOKS, _STEPS_AT_ONCE = 64, 24, 64
 # The noise is doubled at most so often, and twice more once half of the paths arrive.
 _MOST_RAISES, _BEYOND = 10, 2
+# From this rate × dt on the step is shortened, by the second factor at most.
+_UNSTABLE, _MOST_REFINED = 2.5, 32
 # A path is at home within so many of the home paths' deviations, and has so many settling times.
 _FAR, _PATIENCE = 4.0, 40
 
@@ -31,7 +34,7 @@ def other_wells(problem: StoppedProblem) -> tuple[Coverage, float]:
     assert pilot is not None
     grid, duration = pilot.grid, pilot.settling
     home = _traits(Ensemble(grid, pilot.home[: 2 * _PATHS], Noise(grid, 0)), duration)
-    hot, hottest = _under_strong_noise(grid, pilot.home[:_PATHS], duration)
+    hot, hottest, grid = _under_strong_noise(grid, pilot.home[:_PATHS], duration)
     paths = Ensemble(grid, hot[grid.levels[0].readings(hot) < 0], Noise(grid, 1))
     checked = (f"a search for wells, under noise up to {hottest:g} times as strong",)
     for waited in range(_PATIENCE):
@@ -49,25 +52,33 @@ def other_wells(problem: StoppedProblem) -> tuple[Coverage, float]:
 
 def _under_strong_noise(
     grid: StoppedProblem, starts: Tensor, duration: float
-) -> tuple[Tensor, float]:
-    """Where paths are that have not arrived. Each that does is replaced by another."""
-    found, beyond, factor = [starts[:1]], 0, 1.0
+) -> tuple[Tensor, float, StoppedProblem]:
+    """Where paths are that have not arrived, the strongest noise, and a grid that suits them.
+
+    Each path that does arrive is replaced by another.
+    """
+    found, beyond, factor, finest = [starts[:1]], 0, 1.0, grid.dt / _MOST_REFINED
     for raises in range(1, _MOST_RAISES):
-        hot = grid.with_eps(2**raises * grid.eps)
-        paths, arrived = Ensemble(hot, starts, Noise(hot, raises)), 0
-        try:
-            for _ in range(_LOOKS):
+        hot, arrived = grid.with_eps(2**raises * grid.eps), 0
+        paths = Ensemble(hot, starts, Noise(hot, raises))
+        for _ in range(_LOOKS):
+            try:
                 arrived += _walk(paths, duration / _LOOKS)
-                if not len(paths):
-                    return torch.cat(found), factor
-                paths.keep(torch.arange(len(starts), device=grid.device) % len(paths))
-        except BlowUpError:
-            break
-        found.append(paths.positions)
+            except BlowUpError:
+                return torch.cat(found), factor, grid
+            if not len(paths):
+                return torch.cat(found), factor, grid
+            paths.keep(torch.arange(len(starts), device=grid.device) % len(paths))
+            # A step that is too long would throw paths out of a narrow well.
+            x, rate = paths.positions, float(explicit_rates(grid, paths.points).max())
+            if rate * grid.dt > _UNSTABLE and grid.continuous and grid.dt > finest:
+                grid = grid.on_grid(max(1 / rate, finest), grid.scheme)
+                paths = Ensemble(grid.with_eps(hot.eps), x, paths.noise)
+        found.append(x)
         factor, beyond = 2.0**raises, beyond + (beyond > 0 or arrived > len(starts) / 2)
         if beyond > _BEYOND:
             break
-    return torch.cat(found), factor
+    return torch.cat(found), factor, grid
 
 
 def _walk(paths: Ensemble, duration: float) -> int:
