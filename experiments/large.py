@@ -1,4 +1,4 @@
-"""Problems of many dimensions, as far as they can be stated. Most are beyond `rc.solve`."""
+"""Problems of many dimensions as a user might write them, with no hint and in other words."""
 
 import math
 

@@ -83,7 +83,7 @@ def adversary_suits(problem: Problem, dimensions: int) -> bool:
 def adversary_is_cheap(control: Control) -> bool:
     """Whether its search, which differentiates the control three times, may run unasked."""
     problem = control.problem
-    light = control.cost * problem.sde.dimension <= _MOST_WORK
+    light = not control.whole_normals and control.cost * problem.sde.dimension <= _MOST_WORK
     return light and adversary_suits(problem, _MOST_DIMENSIONS) and search_is_cheap(problem)
 
 
@@ -121,6 +121,7 @@ def adversary(
     path, and it is rough where ε is large. `rc.exact` is the judge in one or two dimensions.
     """
     bound = bind(problem, control)
+    bound.require_steps("rc.adversary")
     return predict(bound, start_count(bound.problem), iterations=80)
 
 

@@ -20,7 +20,6 @@ from rarecontrol.app.plan import Plan
 from rarecontrol.app.rate_search import at_rate, best_rate
 from rarecontrol.controls.base import Control, shape_of
 from rarecontrol.controls.custom import as_control
-from rarecontrol.controls.mixture import joined_expansions
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import InputError, InstantonError, RareControlError, StorageError, summarize
 from rarecontrol.instanton.search import search_is_cheap
@@ -183,7 +182,11 @@ class Comparison:
             row["notes"] += _whose(control)
         if self.folder.writes:
             weighted = result.method not in ("splitting", "wells", "subset", "ensemble")
-            if weighted and (optimum := self._optimum(control.problem)) is not None:
+            if (
+                weighted
+                and not control.whole_normals
+                and (optimum := self._optimum(control.problem)) is not None
+            ):
                 row["control_error"] = optimum.control_error(control)
             if method != "neural" and control.kind not in (None, "plain"):
                 control.save(self.folder.path / "controls" / f"{name}.pt")
@@ -203,7 +206,7 @@ class Comparison:
 
     def _split(self, problem: Problem) -> tuple[Result, Control]:
         """A free energy is resampled on the mixture's potential."""
-        config, score = self.config, None if problem.splits else joined_expansions(problem, True)
+        config, score = self.config, None if problem.splits else rc.mixture(problem)
         result = rc.split(
             problem, score, config["paths"], config["seed"], compile=config["compile"]
         )

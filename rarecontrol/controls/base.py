@@ -167,6 +167,14 @@ class Control(nn.Module, ABC):
         """For a control with `whole_normals`."""
         raise NotImplementedError
 
+    def require_steps(self, caller: str) -> None:
+        """Refuse a control that has no law for a single step, on behalf of one who needs it."""
+        if self.whole_normals:
+            raise InputError(
+                f"{caller} needs a control that steers step by step, and this one draws all of a "
+                "path's noise at once. Use rc.estimate with it, or pass rc.g1(problem)."
+            )
+
     def draw(self, step: Step, normal: Tensor, state: State) -> Draw:
         proposal = self.proposal(step)
         return Draw(proposal, *proposal.draw(step, normal))

@@ -10,16 +10,11 @@ from rarecontrol.controls.base import Jet, Potential, pack, unpack
 from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.expansions import around_the_best, second_order
 from rarecontrol.controls.initial_proposal import InitialProposal
-from rarecontrol.controls.instanton_blend import instanton_blend
 from rarecontrol.controls.quadratic import Quadratic
-from rarecontrol.controls.whole_noise import WholeNoise
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
-from rarecontrol.instanton.matrix_free.grid import grid_for_many
 from rarecontrol.instanton.matrix_free.laplace import needs_no_matrix
-from rarecontrol.instanton.matrix_free.path_function import has_path_function
 from rarecontrol.instanton.search import instantons
-from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.entry import entry_point
@@ -109,24 +104,13 @@ class Mixture(Potential):
 
 
 @entry_point
-def mixture(problem: Problem, twisted: bool = True) -> Potential | WholeNoise:
+def mixture(problem: Problem, twisted: bool = True) -> Potential:
     """g2 around each instanton that matters at this ε, tamed and joined.
 
     A continuous family of instantons is refused by name: no finite mixture covers it. For paths
-    that stop, it joins every route and every exit time. In many dimensions it blends proposals for
-    the whole noise of a path, and has no potential.
+    that stop, it joins every route and every exit time. Where matrices would cost too much, it is
+    the tamed g2 of the best instanton alone.
     """
-    check_problem(problem)
-    if problem.sde.is_large and has_path_function(problem):
-        grid = problem if problem.has_grid else problem.on_grid(*grid_for_many(problem))
-        if problem.stops_early or needs_no_matrix(grid):
-            return instanton_blend(grid)
-    return joined_expansions(problem, twisted)
-
-
-@entry_point
-def joined_expansions(problem: Problem, twisted: bool) -> Potential:
-    """As a potential. In many dimensions that is g2 around the best instanton."""
     if (stopped := as_exit(problem)) is not None:
         return exit_sum(stopped, bool(twisted), every_route=True)
     problem = with_horizon_grid(problem)

@@ -23,7 +23,7 @@ from rarecontrol.support.entry import entry_point
 from rarecontrol.support.memory import memo_for_every_eps
 
 # Steps × (d + m)² at which a search takes about half a minute.
-_AFFORDABLE, _AFFORDABLE_WORK = 1e7, 30.0
+_AFFORDABLE, _AFFORDABLE_WORK, _LONGEST_WORK = 1e7, 30.0, 200.0
 # Second differences take 4d² calls of a function that autograd cannot follow. They serve up
 # to these dimensions, by whether it takes a batch.
 _MOST_DIFFERENCED = {True: 6, False: 3}
@@ -102,9 +102,13 @@ def search_is_cheap(problem: Problem) -> bool:
     """Whether the search applies, and is worth running unasked."""
     if not has_instantons(problem) or not _has_cheap_slopes(problem):
         return False
-    # Matrices would cost a transform for each of their columns.
+    return matrices_serve(problem) and problem.steps <= most_cheap_steps(problem)
+
+
+def matrices_serve(problem: Problem) -> bool:
+    """For one who asks. With transforms, each of their columns would cost one."""
     small = problem.sde.dimension <= _MOST_DIMENSIONS and not problem.stepper.has_transforms
-    return small and problem.steps <= most_cheap_steps(problem)
+    return small and search_work(problem) <= _LONGEST_WORK
 
 
 def search_work(problem: Problem) -> float:

@@ -19,7 +19,8 @@ class FreeEnergy(Problem):
         dt: None for the SDE itself, or the step of a chain, which must divide T.
         running: ℓ, a function (t, x) -> (...). Euler's chain sums it at each step's left end,
             and the others by the trapezoid rule.
-        scheme: "euler", "strang" or "exponential". With a dt the default is "euler".
+        scheme: "euler", "strang", "exponential", "spectral" or "etdrk4". With a dt the default is
+            "euler", or one that steps the SDE's `linear` exactly.
 
     >>> sde = SDE(lambda t, x: x - x**3, sigma=1.0, x0=[-1.0], eps=0.01)
     >>> FreeEnergy(sde, terminal=lambda x: x[..., 0], T=4.0, dt=0.01).steps

@@ -12,7 +12,6 @@ from dataclasses import replace
 from rarecontrol.analysis.adversary import adversary_is_cheap, predict
 from rarecontrol.controls.base import Control
 from rarecontrol.controls.blend import Blend
-from rarecontrol.controls.whole_noise import WholeNoise
 from rarecontrol.errors import InstantonError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.stability import Points, instability
@@ -119,7 +118,7 @@ def family_doubts(problem: Problem, ancestors: Weights) -> list[str]:
 
 def _hides_variance(control: Control, weights: Weights) -> bool:
     # The adversary knows one step at a time, and so not a blend, whose weights are bounded.
-    if isinstance(control, Blend | WholeNoise) or not adversary_is_cheap(control):
+    if isinstance(control, Blend) or not adversary_is_cheap(control):
         return False
     # A suspect run that there was no time to clear stays suspect.
     with budget.finishing() as stage:

@@ -12,7 +12,7 @@ from rarecontrol.controls.base import Potential
 from rarecontrol.controls.expansions import around_the_best, g2
 from rarecontrol.controls.field import Design, Field
 from rarecontrol.controls.linear import g1
-from rarecontrol.controls.mixture import joined_expansions
+from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import NeuralVariate
@@ -42,7 +42,7 @@ BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
     "none": lambda problem, twisted: None,
     "g1": lambda problem, twisted: g1(problem),
     "g2": _tamed_g2,
-    "mixture": joined_expansions,
+    "mixture": mixture,
 }
 
 # In few dimensions a network learns the whole potential faster than it learns to undo an
@@ -75,7 +75,7 @@ def choose_base(
         return None, None
     try:
         warmest = problem.with_eps(settings.eps[-1])
-        expansion = joined_expansions(warmest, settings.twisted).on(problem)
+        expansion = mixture(warmest, settings.twisted).on(problem)
     except InstantonError:
         if not difficulty.routes:
             raise

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch.distributions import Normal
 
 import rarecontrol as rc
+from rarecontrol.controls.instanton_blend import instanton_blend
 from rarecontrol.instanton.matrix_free.crowd import crowd
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.matrix_free.spectrum import leading
@@ -91,7 +92,9 @@ def test_every_member_of_a_maximum_is_found_whatever_its_units():
 
 def test_the_instanton_controls_serve_a_field(tmp_path):
     problem = rc.named_problem("kdv", points=48, height=4.0, eps=0.5, dt=1 / 24, scheme="etdrk4")
-    controls = rc.g1(problem), rc.g2(problem), rc.g2(problem, twisted=True), rc.mixture(problem)
+    with torch.no_grad():
+        blend = instanton_blend(problem)
+    controls = rc.g1(problem), rc.g2(problem), rc.g2(problem, twisted=True), blend
     first, *others = results = [rc.estimate(problem, each, 3000) for each in controls]
     for result in others:
         assert_matches(result, first.log_value, slack=4 * first.log_stderr)

@@ -160,3 +160,11 @@ def test_a_field_has_its_paths_its_picture_its_slopes_and_its_curve():
     slope = rc.sensitivity(build, {"height": 3.0}, rtol=0.03)["height"]
     hazard = stats.norm.pdf(3 / spread) / stats.norm.sf(3 / spread) / spread
     assert slope.reliable and abs(slope.slope + hazard) < 4 * slope.stderr + 0.01 * hazard
+
+
+@pytest.mark.parametrize("judge", [rc.adversary, rc.exact])
+def test_a_judge_of_steps_refuses_a_control_of_the_whole_noise(judge):
+    problem = rc.named_problem("worst_of_100", dimension=40)
+    control = rc.solve(problem, rtol=0.1).control
+    with pytest.raises(ValueError, match="step by step"):
+        judge(control.problem, control)

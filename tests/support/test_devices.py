@@ -171,3 +171,11 @@ def test_a_folder_can_be_locked_without_flock(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", unsupported)
     with FileLock(tmp_path / ".lock", timeout=1) as lock:
         assert lock.is_locked
+
+
+def test_a_field_is_solved_on_the_device(device):
+    problem = rc.named_problem("heat_anywhere", points=40)
+    truth = rc.solve(problem, rtol=0.03)
+    result = rc.solve(problem.to(device), rtol=0.05)
+    assert result.reliable and result.control.shares.device == device
+    assert_matches(result, truth.log_value, slack=4 * truth.log_stderr)

@@ -192,7 +192,9 @@ def exact(
     >>> round(exact(rc.named_problem("ou_linear", eps=0.1)).log_rho, 4)
     5.0251
     """
-    return Exact(bind(problem, control), checks.positive("seconds", seconds))
+    bound = bind(problem, control)
+    bound.require_steps("rc.exact")
+    return Exact(bound, checks.positive("seconds", seconds))
 
 
 @entry_point

@@ -69,8 +69,8 @@ class Anchors:
     def blend(self, seed: int) -> Control:
         """Plain paths and each anchor get equal shares."""
         controls = [result.control for result in self.results.values()]
-        if whole := [control for control in controls if isinstance(control, WholeNoise)]:
-            return Reused(with_plain_paths(whole), self.pointwise)
+        if laws := [control for control in controls if isinstance(control, WholeNoise)]:
+            return Reused(with_plain_paths(laws), self.pointwise)
         parts: list[tuple[Control, float, int]] = [(Plain(self.pointwise), 1.0, -1)]
         for point, result in self.results.items():
             if not isinstance(control := _broad(result, seed), Plain):

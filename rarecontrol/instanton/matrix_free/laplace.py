@@ -15,7 +15,7 @@ from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.instanton.matrix_free.spectrum import FINE, Spectrum, around
 from rarecontrol.instanton.path import FAMILY
-from rarecontrol.instanton.search import search_is_cheap
+from rarecontrol.instanton.search import matrices_serve
 from rarecontrol.problems.base import Problem
 from rarecontrol.support.memory import memo
 
@@ -31,7 +31,7 @@ _FLAT = 0.01
 
 def needs_no_matrix(problem: Problem) -> bool:
     """Whether a problem on a grid has its instantons found by products."""
-    return problem.sde.is_large and not problem.stops_early and not search_is_cheap(problem)
+    return problem.sde.is_large and not problem.stops_early and not matrices_serve(problem)
 
 
 @dataclass(frozen=True)
