@@ -1,8 +1,8 @@
 """`rc.solve` on drawn problems in 50 to 2000 dimensions, with exact values.
 
-python experiments/drawn_many.py [--seeds 1000 1100] [--further] [--rtol 0.02] [--jobs 2]
+python experiments/drawn_many.py [--seeds 2000 2100] [--further] [--rtol 0.02] [--jobs 2]
 
-Seeds below 1000 are for tuning. `--further` takes counts, noise that reads the state, and exits.
+Seeds below 2000 are for tuning. `--further` takes counts, noise that reads the state, and exits.
 A miss is in standard errors.
 """
 
@@ -33,7 +33,7 @@ def study(seed, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[1000, 1100])
+    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2100])
     parser.add_argument("--further", action="store_true")
     parser.add_argument("--rtol", type=float, default=0.02)
     parser.add_argument("--seconds", type=float, default=240)

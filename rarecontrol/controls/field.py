@@ -14,7 +14,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.functions import takes_time
 from rarecontrol.support import seeds
 from rarecontrol.support.calculus import gradient, tracked
-from rarecontrol.support.linear import Scale
+from rarecontrol.support.linear import Scale, matvec
 from rarecontrol.support.modules import deep_copy
 
 
@@ -32,6 +32,7 @@ class Design:
     curved: bool = False  # whether a `Curvature` is added
     ridges: tuple[Any, ...] | None = None  # the `Layout` of the `Ridges`, if they are added
     share: float = 1.0  # of the network's output that counts
+    directions: int = 0  # if not zero, the network reads the state along so many
 
 
 class Field(nn.Module):
@@ -43,6 +44,7 @@ class Field(nn.Module):
 
     centre: Tensor
     spread: Tensor
+    directions: Tensor
     strength: Tensor
 
     def __init__(
@@ -51,10 +53,12 @@ class Field(nn.Module):
         super().__init__()
         x0, self.design = problem.sde.x0, design
         self.register_buffer("centre", x0.repeat(design.centres, 1))
-        self.register_buffer("spread", torch.ones_like(x0))
+        self.register_buffer("spread", x0.new_ones(inputs := design.directions or len(x0)))
+        if design.directions:
+            self.register_buffer("directions", x0.new_zeros(inputs, len(x0)))
         self.register_buffer("strength", x0.new_ones(()))
         with seeds.seeded(seed):
-            sizes = design.features, len(x0), design.twists, design.width, design.depth
+            sizes = design.features, inputs, design.twists, design.width, design.depth
             self.network = DefaultNetwork(*sizes, design.local).to(x0.device)
         self.network.requires_grad_(design.share > 0)
         self.curvature = Curvature(problem) if design.curved else None
@@ -65,10 +69,8 @@ class Field(nn.Module):
         self, features: Tensor, t: Tensor, x: Tensor, k: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The value, its gradient in x, and the twists. A moving centre needs the step k."""
-        z = (
-            (x - (self.centre[k] if self.design.centres > 1 else self.centre[0])) / self.spread
-        ).float()
-        own = self.custom
+        away = x - (self.centre[k] if self.design.centres > 1 else self.centre[0])
+        z, own = (self.inputs(away) / self.spread).float(), self.custom
         if own is None or not own.twists:
             value, slope, twists = self.network(features.float(), z)
         if (share := self.design.share) != 1:
@@ -78,7 +80,9 @@ class Field(nn.Module):
             value, slope = value + bend, slope + pull
         if own is None:
             size = self.strength * self.design.size
-            return size * value.to(x), size / self.spread * slope, self.strength * twists
+            slope = size / self.spread * slope
+            slope = slope @ self.directions if self.design.directions else slope
+            return size * value.to(x), slope, self.strength * twists
         graph = torch.is_grad_enabled()
         with torch.enable_grad():
             point = tracked(x)
@@ -89,6 +93,10 @@ class Field(nn.Module):
             return outputs[..., 0], slope, self.strength * twists
         shears = self.design.twists - own.twists
         return outputs[..., 0], slope, nn.functional.pad(outputs[..., 1:], (0, shears))
+
+    def inputs(self, deviations: Tensor) -> Tensor:
+        """What the network reads of these deviations from the centre, before they are scaled."""
+        return matvec(self.directions, deviations) if self.design.directions else deviations
 
     def shared_twist(self, k: Tensor) -> Scale | None:
         """What its curvature asks of step k, at every state."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Jet, Potential, pack, unpack
 from rarecontrol.controls.field import Field
+from rarecontrol.controls.threshold import Threshold
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import clock_span
@@ -98,6 +99,9 @@ class Neural(Potential):
         if self.base is None:
             reward = self.problem.reward(step)
             return own._replace(value=value if reward is None else value + reward)
+        if self.design.directions and isinstance(self.base, Threshold):
+            moved = self.base.with_edge_moved(step, own)
+            return moved._replace(value=moved.value + self._offset(step))
         base = self.base.jet(step)
         scale = compose(base.scale, own.scale)
         return Jet(base.value + value, base.momentum + own.momentum, scale, base.skew)
@@ -110,7 +114,7 @@ class Neural(Potential):
             parts.append(Jet(*self.field.ridges(step, self.field.strength)))
         if self.design.share:
             value, momentum, twists = self.field(self.features(step), step.t, step.y, step.k)
-            scale = self._twist(twists, step.dt) if self.twisted else None
+            scale = self._twist(twists, step.dt) if self.twisted and self.design.twists else None
             if self.twisted and self.design.curved:
                 scale = compose(self.field.shared_twist(step.k), scale)
             parts.append(Jet(value, momentum, scale))

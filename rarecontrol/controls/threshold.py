@@ -41,29 +41,44 @@ class Threshold(Quadratic):
     def proposal(self, step: Step) -> Proposal:
         return Potential.proposal(self, step)
 
-    def value(self, k: int | Tensor, x: Tensor) -> Tensor:
+    def value(self, k: int | Tensor, x: Tensor, rise: Tensor | float = 0.0) -> Tensor:
         if isinstance(k, int) and k == self.problem.steps:
             return self.problem.final_value(x)
         z = x - self.states[k]
         mean = dot(z, self.normal[k] + 0.5 * self.level_curvature(k, z))
         discount = self.multiplier * (0.5 * self.multiplier * self.spread[k] - mean)
-        chance = torch.special.log_ndtr(self._score(k, mean))
+        chance = torch.special.log_ndtr(self._score(k, mean + rise))
         return super().value(k, x) + discount + self.problem.sde.eps_tensor * chance
 
     def jet(self, step: Step) -> Jet:
+        return self._raised(step, 0.0, None)
+
+    def with_edge_moved(self, step: Step, correction: Jet) -> Jet:
+        """With correction/λ added to μ in Φ.
+
+        Far from the horizon that adds the correction to g. Near it, it moves the event's edge,
+        which is too sharp for a smooth sum to move.
+        """
+        rise, slope = (part / self.multiplier for part in correction[:2])
+        jet = self._raised(step, rise, slope)
+        return jet._replace(scale=compose(jet.scale, correction.scale))
+
+    def _raised(self, step: Step, rise: Tensor | float, slope: Tensor | None) -> Jet:
         k = step.k
         z = step.y - self.drifted[k]
         bend = self.level_curvature(k + 1, z)
-        score = self._score(k, dot(z, self.normal_ahead[k] + 0.5 * bend))
+        score = self._score(k, dot(z, self.normal_ahead[k] + 0.5 * bend) + rise)
         hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-score.clamp(max=30) / math.sqrt(2))
         pull = (step.eps / self.spread[k]).sqrt() * hazard - self.multiplier
         momentum = self.forcing(step) + pull.unsqueeze(-1) * (self.normal_ahead[k] + bend)
+        if slope is not None:
+            momentum = momentum + (pull + self.multiplier).unsqueeze(-1) * slope
         scale = None
         if self.twisted:
             variance = 1 - self.share[k] * hazard * (score + hazard)
             narrowing = AxisScale(self.axis[k], 0.5 * variance.clamp(_LEAST_VARIANCE, 1).log())
             scale = compose(self.scale(step), narrowing)
-        return Jet(self.value(k, step.x), momentum, scale)
+        return Jet(self.value(k, step.x, rise), momentum, scale)
 
     def level_curvature(self, k: int | Tensor, z: Tensor) -> Tensor:
         return matvec(self.level_hessian[k], z)

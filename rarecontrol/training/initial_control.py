@@ -25,6 +25,7 @@ from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
 from rarecontrol.training.difficulty import Difficulty
+from rarecontrol.training.directions import leading_directions
 from rarecontrol.training.layout import with_parts
 from rarecontrol.training.parts import Parts
 from rarecontrol.training.paths.drawing import PathSource
@@ -50,6 +51,7 @@ BASES: dict[str, Callable[[Problem, bool], Potential | None]] = {
 _GOOD_EXPANSION = 0.3
 _USABLE_EXPANSION = 5.0
 _FEW_DIMENSIONS = 2
+_DIRECTIONS = 12
 # A spline spans so many paths along the routes, and as many whose weights are tempered so.
 _FRAMING_PATHS, _FRAMING_POWER = 128, 0.05
 
@@ -125,6 +127,11 @@ def untrained(
     moving = base is not None and sde.dimension > _FEW_DIMENSIONS and alone
     centres = problem.steps if moving else 1
     design = Design(CLOCK_FEATURES, twists, settings.width, settings.depth, False, size, centres)
+    may_reduce = learned is None or "field.directions" in learned
+    if network is None and moving and sde.is_large and may_reduce:
+        # Every learned twist adds its own noise to the weights, so many are left to the base.
+        twists = twists if problem.drives <= _DIRECTIONS else 0
+        design = replace(design, directions=_DIRECTIONS, twists=twists)
     if network is None and base is None and sde.dimension > _FEW_DIMENSIONS:
         design = with_parts(design, problem, settings, parts, learned)
     field = Field(problem, design, network, seed)
@@ -155,6 +162,12 @@ def frame(field: Field, source: PathSource) -> None:
     batch = source.draw(source.settings.eps[-1], 0.9, random)
     track = batch.states[1:].median(1).values if field.design.centres > 1 else 0 * field.centre
     points = (batch.states[1:] - track[:, None])[batch.running]
+    if field.design.directions:
+        assert isinstance(source.control, Neural) and source.control.base is not None
+        momenta = source.control.base.on(batch.problem).jet(batch.step()).momentum[batch.running]
+        field.directions.copy_(leading_directions(points, momenta, field.design.directions))
+        field.centre.copy_(track)
+        return
     low, high = points[:: 1 + len(points) // 20_000].quantile(
         points.new_tensor([0.02, 0.98]), dim=0
     )

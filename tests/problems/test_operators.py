@@ -12,7 +12,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.stats import norm
 
 import rarecontrol as rc
-from rarecontrol.problems.findings.linear_part import linear_part
+from rarecontrol.problems.findings.linear_part import linear_part, refitted
 from rarecontrol.problems.schemes.modes import phi
 from rarecontrol.solving.orders import fitted_order
 from rarecontrol.support.bases import Waves
@@ -103,8 +103,10 @@ def test_a_stencil_written_by_hand_is_recognised(ends, shape):
         bends = [many.second_difference(grid, -1 - j, ends) for j in range(len(shape))]
         return 100 * sum(bends).flatten(-len(shape)) + u - u**3
 
-    part = linear_part(rc.SDE(drift, 1.0, [0.5] * math.prod(shape)))
+    part = linear_part(sde := rc.SDE(drift, 1.0, [0.5] * math.prod(shape)))
     assert part.basis == Waves(shape, (ends,) * len(shape)) and part.is_whole
+    again = refitted(sde, part, sde.x0.new_zeros(()), sde.x0)
+    assert (again.found - part.found).abs().max() < 10  # the slowest rate, of up to 800
 
 
 @given(st.floats(-4, 3), st.floats(0, math.tau), st.integers(1, 3))

@@ -37,7 +37,7 @@ def free_path(sde: SDE, level: Callable[[Tensor], Tensor]) -> FreePath:
     """Its error holds the last horizon's gain, and that of halving the step."""
     span, sde = _first_horizon(sde, level)
     problem = TailProbability(sde, level, span)
-    grid = problem.on_grid(*grid_for_many(problem))
+    grid: Problem = problem.on_grid(*grid_for_many(problem))
     function = PathFunction(grid, noisy=False)
     best, gain = _polished(function, CrowdSearch(function).first(_STARTS).rows(slice(1))), math.inf
     for _ in range(_MOST_HORIZONS):

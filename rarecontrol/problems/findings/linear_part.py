@@ -97,6 +97,7 @@ def refitted(sde: SDE, part: LinearPart, t: Tensor, x: Tensor) -> LinearPart:
     images = _products(sde, part.given is not None, t, x)(probes)
     before, after = part.basis.coefficients(probes), part.basis.coefficients(images)
     found = (after.conj() * before).sum(0) / before.abs().square().sum(0)
+    found = found.where(~_absent(part.basis, x), part.found)
     return part._replace(found=_tidied(part.basis, found), left=1.0)
 
 
@@ -133,8 +134,7 @@ def _closest(bases: list[Basis], products: Products, images: Tensor, size: float
             break
         impulse = _impulse(basis, images[0])
         answer = basis.coefficients(products(impulse[None])[0]) / basis.coefficients(impulse)
-        # The extended grid has modes that no state has.
-        absent = basis.coefficients(impulse).abs() < 1e-9
+        absent = _absent(basis, impulse)
         found = _tidied(basis, answer.conj().masked_fill(absent, answer[~absent].real.min()))
         if (left := _left(basis, found, images) / size) < _BETTER * best.left:
             best = LinearPart(basis, None, found, left)
@@ -157,6 +157,13 @@ def _impulse(basis: Basis, like: Tensor) -> Tensor:
     impulse = torch.zeros_like(like)
     impulse[:: math.prod(basis.shape)] = 1.0
     return impulse
+
+
+def _absent(basis: Basis, like: Tensor) -> Tensor:
+    """The modes that no state has, on a grid that is extended beyond its ends."""
+    if not isinstance(basis, Waves):
+        return torch.zeros_like(like, dtype=torch.bool)
+    return basis.coefficients(_impulse(basis, like)).abs() < 1e-9
 
 
 def _tidied(basis: Basis, multipliers: Tensor) -> Tensor:
