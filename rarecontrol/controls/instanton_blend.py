@@ -22,6 +22,8 @@ _MOST_CURVED, _LEAST_CURVED = 8, 0.04
 _LEFT_OUT, _LEAST_BEND, _MOST_AXES = 0.05, 0.02, 512
 # A reward's variances are at most this, and the instantons without curvature have this weight.
 _WIDEST, _FLAT_WEIGHT = 20.0, 0.5
+# From this μ on, an ellipsoid and its paraboloid part, and a family of this weight follows.
+_ROUND, _FURTHER_WEIGHT = 0.25, 0.4
 
 
 def instanton_blend(problem: Problem) -> WholeNoise:
@@ -31,6 +33,8 @@ def instanton_blend(problem: Problem) -> WholeNoise:
     for j in range(int((masses[:_MOST_CURVED] >= _LEAST_CURVED).sum())):
         if (family := _curved(function, found.rows(slice(j, j + 1)))) is not None:
             weighed.append((family, float(masses[j])))
+            if (inward := _bent_further(family)) is not None:
+                weighed.append((inward, _FURTHER_WEIGHT * float(masses[j])))
     shares = [torch.full_like(family.blurs, size / len(family.blurs)) for family, size in weighed]
     return WholeNoise(problem, [family for family, _ in weighed], torch.cat(shares))
 
@@ -98,6 +102,20 @@ def _curved(function: PathFunction, one: Optima) -> Family | None:
         bends=bends,
         log_variances=logs.repeat_interleave(len(BLURS), 0),
     )
+
+
+def _bent_further(family: Family) -> Family | None:
+    """With twice each inward bend. None where there is hardly one.
+
+    The edge of a sum of squares is an ellipsoid. It falls away inside the paraboloid that touches
+    it, and holds mass that is then almost never drawn. Twice the bend meets it at its equator.
+    """
+    edge, inward = float(family.edges), family.bends.clamp(min=0)
+    if not (edge * inward > _ROUND).any():
+        return None
+    bends = family.bends + inward
+    laws = {"blurs": family.blurs[-2:], "log_variances": _variances(edge, bends).log().repeat(2, 1)}
+    return Family(**dict(family.state_dict()) | laws | {"bends": bends})
 
 
 def _variances(edge: float, bends: Tensor) -> Tensor:

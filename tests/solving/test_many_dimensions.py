@@ -11,6 +11,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import rarecontrol as rc
+from rarecontrol.controls.instanton_blend import instanton_blend
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.whole_noise import Family, WholeNoise
 from rarecontrol.solving.long_time.other_wells import other_wells
@@ -168,3 +169,14 @@ def test_a_judge_of_steps_refuses_a_control_of_the_whole_noise(judge):
     control = rc.solve(problem, rtol=0.1).control
     with pytest.raises(ValueError, match="step by step"):
         judge(control.problem, control)
+
+
+def test_the_equator_of_a_sum_of_squares_has_no_huge_weights():
+    """Some per cent of the value lie there, far inside the paraboloid at either instanton."""
+    with torch.no_grad():
+        control = instanton_blend(rc.named_problem("heat_energy", points=64, dt=1.0))
+        family = control.each_family[1]
+        normals = torch.randn(500, control.size, generator=torch.Generator().manual_seed(0))
+        for axis, place in ((family.directions[0], 0.0), (family.axes[0], 6.4)):
+            normals += (place - normals @ axis)[:, None] * axis
+        assert control.log_ratio(normals).median() - math.log(1.16978e-7) < math.log(100)
