@@ -177,6 +177,8 @@ def test_the_equator_of_a_sum_of_squares_has_no_huge_weights():
         control = instanton_blend(rc.named_problem("heat_energy", points=64, dt=1.0))
         family = control.each_family[1]
         normals = torch.randn(500, control.size, generator=torch.Generator().manual_seed(0))
-        for axis, place in ((family.directions[0], 0.0), (family.axes[0], 6.4)):
+        turn = torch.linspace(0, 2 * math.pi, 500)
+        places = 0.0, 6.4 * turn.cos(), 6.4 * turn.sin()
+        for axis, place in zip((*family.directions, *family.axes[:2]), places, strict=True):
             normals += (place - normals @ axis)[:, None] * axis
-        assert control.log_ratio(normals).median() - math.log(1.16978e-7) < math.log(100)
+        assert control.log_ratio(normals).quantile(0.9) - math.log(1.16978e-7) < math.log(100)
