@@ -1,7 +1,7 @@
 """A weighted ensemble (Huber and Kim) that branches on the level of a stopped problem.
 
-Its importance is the inverse of the chance that a path lies higher, so that every decade of rarity
-gets as many particles. It needs no well, no score and no coordinates.
+Its importance is the inverse of the least flux up to a level, so that as many particles cross each
+level before a bottleneck, and none are added after it. It needs no well, score or coordinates.
 """
 
 import math
@@ -30,11 +30,16 @@ class Importance(NamedTuple):
     logs: Tensor
 
     @classmethod
-    def of(cls, heights: Tensor, weights: Tensor) -> "Importance":
-        heights, order = heights.sort()
+    def of(cls, before: Tensor, after: Tensor, weights: Tensor) -> "Importance":
+        """From the heights of weighted particles at the two ends of a short stretch."""
+        heights, order = before.sort()
         higher = weights[order].flip(0).cumsum(0).flip(0) / weights.sum()
-        knots = (torch.linspace(0, 1 - _TOP, _KNOTS) * len(heights)).long().to(order.device)
-        return cls(heights[knots], (_COMMON / higher[knots]).log().clamp(min=0))
+        places = (torch.linspace(0, 1 - _TOP, _KNOTS) * len(heights)).long().to(order.device)
+        knots, common = heights[places], int((higher[places] > _COMMON).sum().clamp(min=1)) - 1
+        flux = ((before <= knots[:, None]) & (knots[:, None] < after)).to(weights) @ weights
+        flux[:common] = flux[common]
+        least = flux.where(flux > 0, flux.max()).cummin(0).values
+        return cls(knots, (least[0] / least).log().nan_to_num(0))
 
     def __call__(self, heights: Tensor) -> Tensor:
         right = torch.searchsorted(self.heights, heights.contiguous()).clamp(1, _KNOTS - 1)

@@ -21,7 +21,7 @@ from rarecontrol.support.memory import memo
 _PARTICLES, _FEWEST_PARTICLES, _NUMBERS = 1024, 256, 2**17
 _SCOUTS, _SCOUTED_STEPS, _MOST_SCOUTINGS, _LONGER = 32, 30, 16, 4.0
 _FIRST_STEPS, _MOST_STEPS, _LOOKS = 32, 2**17, 16
-# Between two branchings, the log of the importance should change by about this.
+# Between two branchings, the log of the importance should change by less than this.
 _CHANGE, _MOST_INTERVAL = 0.7, 64
 _MOST_CHILDREN = 4.0
 # The rate has settled once doubling the age changes its log by less than this, beside this share
@@ -70,20 +70,23 @@ def ensemble_pilot(problem: StoppedProblem) -> EnsemblePilot | None:
     ensemble = Ensemble(grid, problem.sde.typical_starts(count), Noise(grid, 0))
     end, interval, before = _FIRST_STEPS, 1, math.nan
     while end <= _MOST_STEPS:
-        began, arrived, exposure, looks = ensemble.k, 0.0, 0.0, list[tuple[Tensor, Tensor]]()
+        began, arrived, exposure, looks = ensemble.k, 0.0, 0.0, list[tuple[Tensor, ...]]()
         while ensemble.k < end and float(ensemble.weights.sum()) > _DRAINED * count:
             exposure += float(ensemble.weights.sum()) * interval * grid.dt
+            earlier, weights = ensemble.heights, ensemble.weights
+            ensemble.ancestors = torch.arange(len(ensemble), device=grid.device)
             arrived += float(ensemble.walk(interval)[1].sum())
             if not len(ensemble):
                 break
             heights = ensemble.heights
             if ensemble.k - began >= len(looks) * (end - began) / _LOOKS:
-                looks.append((heights, ensemble.weights))
+                later = torch.zeros_like(earlier).index_copy(0, ensemble.ancestors, heights)
+                looks.append((earlier, later, weights))
             _even_out(ensemble, heights, count, generator)
         if not len(ensemble) or not looks:
             return None
-        heights, weights = map(torch.cat, zip(*looks, strict=True))
-        importance = Importance.of(heights, weights)
+        heights, later, weights = map(torch.cat, zip(*looks, strict=True))
+        importance = Importance.of(heights, later, weights)
         interval, rarity = _interval(ensemble, importance), float(importance.logs[-1])
         log_rate = math.log(arrived / exposure) if arrived else math.nan
         is_rare = float(ensemble.weights.sum()) > _DRAINED * count
@@ -130,8 +133,8 @@ def _interval(ensemble: Ensemble, importance: Importance) -> int:
         )[0]
         heights = problem.levels[0].height(state[0])
         if not (importance(heights).log() - before).square().mean().sqrt() < _CHANGE:
-            break
-    return steps
+            return max(steps // 2, 1)
+    return _MOST_INTERVAL
 
 
 def _first_grid(problem: StoppedProblem) -> StoppedProblem:

@@ -34,15 +34,17 @@ from rarecontrol.support.threads import usable_threads
 # In units of t₀, the ends of the early stretch that tests the law, and of the two that give λ.
 _ENDS = (0.5, 1.0, 3.0, 5.0)
 # A chunk keeps about so many numbers alive, in at most so many particles.
-_NUMBERS, _PARTICLES, _TRIAL_PATHS = 2**17, 4096, 128
+_NUMBERS, _PARTICLES, _TRIAL_PATHS = 2**17, 4096, 64
 # Where the rate still drifts, t₀ grows by this factor, at most this often.
 _SLOWER, _MOST_SLOWINGS, _SIGMAS = 3.0, 2, 3.5
 # The start is taken to be forgotten exponentially, from a gap of at most 1 in log λ.
 _WIDEST_GAP = 0.7
 _DRIFTS = "The rate of arriving does not settle with time, so paths linger in more than one well."
 _NEUTRAL = 1e-7
-# Below this many settling times, plain paths cost less. Their t₀ is the mean time itself.
-_WORTH_BRANCHING, _PLAIN_ENDS, _PLAIN_INTERVAL = 100.0, (0.5, 1.0, 2.0, 3.0), 128
+# A short trial is rough, and plain paths end in a long wait for the last few.
+_CLEAR_LOSS = 2.0
+# For plain paths t₀ is the mean time itself.
+_PLAIN_ENDS, _PLAIN_INTERVAL = (0.5, 1.0, 2.0, 3.0), 128
 # Paths forget, so a step's error cannot build up over their whole length.
 _STABLE_STEPS = 200
 
@@ -62,23 +64,37 @@ def by_exit_rate(
     # A side well that paths do leave must have had the time to fill.
     result, settling = None, max(pilot.settling, other_wells(problem)[1])
     for slowings in range(_MOST_SLOWINGS + 1):
-        brancher = _Brancher(replace(pilot, settling=settling * _SLOWER**slowings))
-        sample = Branching(brancher, problem, rtol, seeds.derive(seed, slowings))
+        pilot = replace(pilot, settling=settling * _SLOWER**slowings)
+        doubts = other_wells(problem)[0].reasons
+        # A family is seldom worth more than one plain path.
+        branches, trial, rel_error = _family_time(pilot) < pilot.mean_time, None, 1.0
         with budget.stage("a trial of the ensemble") as stage:
-            trial = brancher.population(pilot.grid, seeds.derive(seed, "trial", slowings))
-            trial.draw(_TRIAL_PATHS)
-        if not stage.cut and (doubts := other_wells(problem)[0].reasons):
-            return replace(_as_a_trial(trial.result), reasons=doubts)
-        if not stage.cut:
-            first = enough_families(min(trial.to_judge.rel_error, math.sqrt(_TRIAL_PATHS)))
-            result = sample.to_tolerance(rtol, first) or result or _as_a_trial(trial.result)
+            if branches or doubts:
+                trial_seed = seeds.derive(seed, "trial", slowings)
+                trial = _Population(pilot.grid, pilot, branches, trial_seed)
+                trial.draw(_TRIAL_PATHS)
+        if stage.cut:
+            break
+        if trial is not None:
+            if doubts:
+                return replace(_as_a_trial(trial.result), reasons=doubts)
+            result = result or _as_a_trial(trial.result)
+            if branches := trial.beats_plain_paths():
+                rel_error = min(trial.to_judge.rel_error, math.sqrt(_TRIAL_PATHS))
+        sample = Branching(_Brancher(pilot, branches), problem, rtol, seeds.derive(seed, slowings))
+        result = sample.to_tolerance(rtol, enough_families(rel_error)) or result
         if result is None or _DRIFTS not in result.reasons or budget.is_over():
             break
     story = (
-        f"Paths forget their start within about {brancher.pilot.settling:.2g}, and then arrive at "
+        f"Paths forget their start within about {pilot.settling:.2g}, and then arrive at "
         "a steady rate. An ensemble gave that rate, and branched on the level if that paid."
     )
     return result and replace(result, explanation=story)
+
+
+def _family_time(pilot: EnsemblePilot) -> float:
+    """That which the descendants of one path are simulated for, in all."""
+    return pilot.crowd * _ENDS[-1] * pilot.settling
 
 
 def _left_of(gap: float) -> float:
@@ -124,11 +140,12 @@ class _Sums:
 class _Population:
     result: Result
 
-    def __init__(self, grid: StoppedProblem, pilot: EnsemblePilot, seed: int) -> None:
-        self.grid, self.pilot, self.seed = grid, pilot, seed
+    def __init__(
+        self, grid: StoppedProblem, pilot: EnsemblePilot, branches: bool, seed: int
+    ) -> None:
+        self.grid, self.pilot, self.branches, self.seed = grid, pilot, branches, seed
         self.control: Control = Plain(grid)
         self.kernel, self.sums, self.seconds = Kernel(self.control), _Sums(), 0.0
-        self.branches = pilot.mean_time > _WORTH_BRANCHING * pilot.settling
         self.interval, unit, ends = max(1, round(pilot.interval / grid.dt)), pilot.settling, _ENDS
         if not self.branches:
             unit, ends = max(pilot.mean_time, unit), _PLAIN_ENDS
@@ -164,6 +181,15 @@ class _Population:
             unstable = instability(grid, points, _STABLE_STEPS) if len(points.k) else None
         self.sums, self.seconds = sums, self.seconds + watch.seconds
         self.result = self._judged(unstable)
+
+    def beats_plain_paths(self) -> bool:
+        """In relative variance times the time simulated, which for them is the mean time.
+
+        It does not where the level gives no warning of the step that limits the rate.
+        """
+        simulated = self.sums.steps * self.grid.dt
+        cost = simulated * min(self.to_judge.log_stderr, 1.0) ** 2
+        return cost < _CLEAR_LOSS * min(self.result.value, self.pilot.mean_time)
 
     def cross_checked(self, result: Result) -> Result:
         return cross_checked(result, lambda: other_wells(self.pilot.problem)[0])
@@ -237,13 +263,14 @@ class _Population:
 
 class _Brancher(NamedTuple):
     pilot: EnsemblePilot
+    branches: bool
 
     def grid(self, problem: Problem) -> Problem:
         return self.pilot.grid
 
     def population(self, grid: Problem, seed: int) -> _Population:
         assert isinstance(grid, StoppedProblem)
-        return _Population(grid, self.pilot, seed)
+        return _Population(grid, self.pilot, self.branches, seed)
 
     def add(self, population: _Population, paths: int, compile: bool | None) -> None:
         population.draw(paths)
