@@ -34,7 +34,8 @@ class OnFinerChain(Reused):
     """A control of the chain at dt, estimating the value of that at dt/2^halvings."""
 
     def __init__(self, control: Control, halvings: int, stepper: Scheme | None = None) -> None:
-        super().__init__(control, Subdivided(control.problem, halvings, stepper))
+        finer = Subdivided(control.problem, halvings, stepper, feedback=not control.whole_normals)
+        super().__init__(control, finer)
         self.cost = 1 + control.cost / 2**halvings
 
 
@@ -81,21 +82,21 @@ class Coupled:
 def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[Outcome]:
     """Normals are drawn once, for the paths that any chain still runs. Each chain reads the first
     columns of the widest one's."""
-    runs, given = [], list[Tensor | None]()
+    runs, given = list[Run](), dict[Run, Tensor]()
     wholes: dict[tuple[object, ...], WholeDraw] = {}
     for sampler in samplers:
         chain = sampler.control
         generator = Noise(chain.problem, seed, chunk.number).generator
         if not chain.whole_normals:
-            state, drawn = chain.begin(chunk.paths, generator).state, None
-        else:
-            # Chains that share a control's tables would draw the same paths again.
-            key = chain.problem.steps, getattr(chain, "delay", 0), *map(id, chain.buffers())
-            if key not in wholes:
-                wholes[key] = chain.draw_whole(chunk.paths, generator)
-            state, drawn = whole_start(chain.problem, wholes[key]), wholes[key].steps
-        runs.append(Run(chain.problem, state, sampler.kernel))
-        given.append(drawn)
+            state = chain.begin(chunk.paths, generator).state
+            runs.append(Run(chain.problem, state, sampler.kernel))
+            continue
+        # Chains that share a control's tables would draw the same paths again.
+        delay = chain.delay if isinstance(chain, Reused) else 0
+        if (key := (chain.problem.steps, delay, *map(id, chain.buffers()))) not in wholes:
+            wholes[key] = chain.draw_whole(chunk.paths, generator)
+        runs.append(Run(chain.problem, whole_start(chain.problem, wholes[key]), sampler.kernel))
+        given[runs[-1]] = wholes[key].steps
     widest = max((run.problem for run in runs), key=normals_a_step)
     noise, counts = QuickNoise(widest, seeds.derive(seed, "steps"), chunk.number), list[int]()
     while going := [run for run in runs if run.steps_left]:
@@ -108,7 +109,7 @@ def _in_lockstep(samplers: Sequence[Sampler], chunk: Chunk, seed: int) -> list[O
         for run, rows in zip(going, places.split(counts), strict=True):
             own = normals[: run.steps_left, :, : normals_a_step(run.problem)]
             own = own if run.rows == chunk.paths else own.index_select(1, rows)
-            if (drawn := given[runs.index(run)]) is not None:
+            if (drawn := given.get(run)) is not None:
                 drawn = drawn[run.taken : run.taken + len(own)].index_select(1, run.running)
                 own = torch.cat([drawn, own[..., drawn.shape[-1] :]], -1)
             run.advance(own)

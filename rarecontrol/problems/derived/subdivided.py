@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from rarecontrol.problems.base import Extra, Outcome, Problem, State
 from rarecontrol.problems.schemes import SCHEMES
 from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.support.maps import Diagonal
 
 
 class Subdivided(Problem):
@@ -18,12 +19,15 @@ class Subdivided(Problem):
     chains.
     """
 
-    def __init__(self, coarse: Problem, halvings: int, stepper: Scheme | None = None) -> None:
-        """`stepper` replaces the fine chain's own."""
+    def __init__(
+        self, coarse: Problem, halvings: int, stepper: Scheme | None = None, feedback: bool = True
+    ) -> None:
+        """`stepper` replaces the fine chain's own. Only a control with `feedback` reads where the
+        coarse step leads, which costs as much as three fine ones."""
         sde = coarse.sde.with_burn_in(0.0)  # the horizon holds it already
         super().__init__(sde, coarse.dt, coarse.scheme, coarse.horizon, coarse.steps)
         self.take_grid(coarse)
-        self.parts, self.stops_early = 2**halvings, coarse.stops_early
+        self.parts, self.stops_early, self.feedback = 2**halvings, coarse.stops_early, feedback
         self.fine = coarse.with_dt(coarse.dt / self.parts)
         # Rounded on each grid by itself, a burn-in would end at different times.
         self.fine.lead = coarse.lead * self.parts
@@ -39,6 +43,9 @@ class Subdivided(Problem):
         return self.fine.path_cost / self.parts
 
     def step(self, k: Tensor, x: Tensor) -> Step:
+        if not self.feedback:
+            t = self.stepper.time(k, x)
+            return Step(k, t, x, x, x, Diagonal(x.new_zeros(1)), self.sde.eps_tensor, self.dt)
         position = self.fine.position(self.parts * k, x)
         return super().step(k, self.stepper.state(self.sde, k, position))
 
