@@ -3,24 +3,34 @@
 python experiments/many_dimensions.py solve [NAME ...] [--seed 0] [--jobs 2]
 python experiments/many_dimensions.py by_hand [NAME ...]
 python experiments/many_dimensions.py scaling
+python experiments/many_dimensions.py peers [NAME ...]
+python experiments/many_dimensions.py compiled
 
 `by_hand` takes the same problems as `large.py` writes them, with no `linear=`. A miss is in
-standard errors, beyond the reference's own.
+standard errors, beyond the reference's own. `peers` needs the benchmark extra, and times whole
+processes. `compiled` sets Inductor beside plain torch on four ways of writing a field's drift.
 """
 
 import argparse
+import json
 import math
+import os
 import resource
+import subprocess
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import torch
 from large import LARGE
 from shared import print_heading, print_row
 
 import rarecontrol as rc
+from rarecontrol.controls.plain import Plain
+from rarecontrol.sampling.sampler import Sampler
 
 # The settings, the reference, its relative error and the tolerance.
 ROWS = [
@@ -40,7 +50,7 @@ ROWS = [
     # Against the law for ε → 0, so these three are not expected to agree.
     *(
         ("allen_cahn_time", {"eps": eps}, 1.735262 * math.exp(1 / eps), math.nan, rtol)
-        for eps, rtol in ((0.2, 0.02), (0.1, 0.02), (0.05, 0.05))
+        for eps, rtol in ((0.2, 0.02), (0.1, 0.02), (0.05, 0.02))
     ),
 ]
 
@@ -85,13 +95,94 @@ def solved(kind, name, settings, rtol, seed):
     )
 
 
+OURS = """
+import json, rarecontrol as rc
+r = rc.solve(rc.named_problem({!r}, **{!r}), {}, seconds=240)
+print(json.dumps([r.value, r.log_stderr if r.reliable else float("inf"), 0]))
+"""
+# A peer's process is ended so long after ours would have finished.
+GRACE = 25
+
+
+def cold_time(rtol, *arguments, timeout=None):
+    """The value, its error, and the seconds to `rtol` at the run's own rate. None on a timeout."""
+    core, started = {min(os.sched_getaffinity(0))}, time.perf_counter()
+    try:
+        printed = subprocess.check_output(
+            [sys.executable, *map(str, arguments)],
+            timeout=timeout,
+            stderr=subprocess.DEVNULL,
+            preexec_fn=lambda: os.sched_setaffinity(0, core),
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    value, error, sampling = json.loads(printed.splitlines()[-1])
+    ahead = sampling * max((error / rtol) ** 2 - 1, 0) if sampling else 0
+    return value, error, time.perf_counter() - started + ahead
+
+
+def peers(names):
+    """A peer is wrong if it misses our value by four standard errors and a tenth."""
+    tools, script = ("JAX", "subsets", "FORM"), Path(__file__).with_name("many_peers.py")
+    print_heading("problem", "settings", "value", "error", "our seconds", *tools)
+    for name, settings, _, _, rtol in ROWS:
+        is_variant = settings.get("points", 0) > 1024 or "correlation" in settings
+        if is_variant or (names and name not in names):
+            continue
+        value, error, seconds = cold_time(rtol, "-c", OURS.format(name, settings, rtol))
+        eps, cells = [settings["eps"]] if "eps" in settings else [], []
+        for tool in tools[: 1 if eps else None]:  # OpenTURNS has nothing for mean times
+            run = cold_time(rtol, script, tool, name, rtol, *eps, timeout=seconds + GRACE)
+            if run is None or not run[0]:
+                cells.append("no hit" if run else f"over {seconds + GRACE:.0f}")
+            elif abs(math.log(run[0] / value)) > max(4 * math.hypot(error, run[1]), 0.1):
+                cells.append(f"wrong: {run[0]:.3g} ± {run[1]:.0%}")
+            else:
+                cells.append(f"{run[2]:,.1f} ({run[0]:.3g} ± {run[1]:.0%})")
+        print_row(name, settings, f"{value:.4g}", f"{error:.1%}", seconds, *cells)
+
+
+def compiled(points=256, paths=2048):
+    torch.set_num_threads(1)
+    unit, stencil = torch.eye(points).double(), torch.tensor([[[1.0, -2.0, 1.0]]]).double()
+    sparse = (unit.roll(1, 0) - 2 * unit + unit.roll(-1, 0)).to_sparse()
+    waves = -4 * (torch.pi * torch.fft.rfftfreq(points).double()).sin() ** 2
+
+    def convolved(u):
+        ring = torch.cat([u[..., -1:], u, u[..., :1]], -1).reshape(-1, 1, points + 2)
+        return torch.nn.functional.conv1d(ring, stencil).reshape(u.shape)
+
+    differences = {
+        "roll": lambda u: u.roll(1, -1) - 2 * u + u.roll(-1, -1),
+        "FFT": lambda u: torch.fft.irfft(waves * torch.fft.rfft(u)),
+        "convolution": convolved,
+        "sparse": lambda u: (sparse @ u.reshape(-1, points).T).T.reshape(u.shape),
+    }
+    print_heading("drift", "way", "speed over plain torch", "obstacle")
+    for name, coupled in differences.items():
+        sde = rc.SDE(lambda t, u, coupled=coupled: coupled(u) + u - u**3, 1.0, [-1.0] * points, 0.1)
+        problem, seconds = rc.TailProbability(sde, lambda u: u.mean(-1) + 0.95, 1.0, 0.02), []
+        for compile in (False, True):
+            sampler = Sampler(Plain(problem), compile=compile)
+            sampler.draw(paths // 8, 0)
+            started = time.perf_counter()
+            sampler.draw(paths, 1)
+            seconds.append(time.perf_counter() - started)
+        way = sampler.kernel.way
+        print_row(name, way.name, seconds[0] / seconds[1], way.obstacle or "")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["solve", "by_hand", "scaling"])
+    parser.add_argument("study", choices=["solve", "by_hand", "scaling", "peers", "compiled"])
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
+    if options.study == "peers":
+        return peers(options.names)
+    if options.study == "compiled":
+        return torch.no_grad()(compiled)()
     rows = {
         "solve": ROWS,
         "by_hand": [(name, {}, math.nan, 0, 0.05) for name in LARGE if name != "many_well"],

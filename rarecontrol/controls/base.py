@@ -258,6 +258,10 @@ class Potential(Control):
     def proposal(self, step: Step) -> Proposal:
         return self.jet(step).proposal(step)
 
+    def with_edge_moved(self, step: Step, correction: Jet) -> Jet | None:
+        """Its jet where a correction moves the sharp edge of an event. None if it has no edge."""
+        return None
+
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         """g at the chain's states x of step k, from 0 to n. A tensor k must be below n."""
         if isinstance(k, int) and k == self.problem.steps:

@@ -70,7 +70,8 @@ class Field(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The value, its gradient in x, and the twists. A moving centre needs the step k."""
         away = x - (self.centre[k] if self.design.centres > 1 else self.centre[0])
-        z, own = (self.inputs(away) / self.spread).float(), self.custom
+        away = matvec(self.directions, away) if self.design.directions else away
+        z, own = (away / self.spread).float(), self.custom
         if own is None or not own.twists:
             value, slope, twists = self.network(features.float(), z)
         if (share := self.design.share) != 1:
@@ -93,10 +94,6 @@ class Field(nn.Module):
             return outputs[..., 0], slope, self.strength * twists
         shears = self.design.twists - own.twists
         return outputs[..., 0], slope, nn.functional.pad(outputs[..., 1:], (0, shears))
-
-    def inputs(self, deviations: Tensor) -> Tensor:
-        """What the network reads of these deviations from the centre, before they are scaled."""
-        return matvec(self.directions, deviations) if self.design.directions else deviations
 
     def shared_twist(self, k: Tensor) -> Scale | None:
         """What its curvature asks of step k, at every state."""

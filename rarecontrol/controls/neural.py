@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from rarecontrol.controls.base import Jet, Potential, pack, unpack
 from rarecontrol.controls.field import Field
-from rarecontrol.controls.threshold import Threshold
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import clock_span
@@ -99,8 +98,7 @@ class Neural(Potential):
         if self.base is None:
             reward = self.problem.reward(step)
             return own._replace(value=value if reward is None else value + reward)
-        if self.design.directions and isinstance(self.base, Threshold):
-            moved = self.base.with_edge_moved(step, own)
+        if self.design.directions and (moved := self.base.with_edge_moved(step, own)) is not None:
             return moved._replace(value=moved.value + self._offset(step))
         base = self.base.jet(step)
         scale = compose(base.scale, own.scale)

@@ -54,13 +54,13 @@ class Threshold(Quadratic):
         return self._raised(step, 0.0, None)
 
     def with_edge_moved(self, step: Step, correction: Jet) -> Jet:
-        """With correction/λ added to μ in Φ.
+        """With correction/λ added to μ in Φ, in proportion to the spread s that is left.
 
         Far from the horizon that adds the correction to g. Near it, it moves the event's edge,
         which is too sharp for a smooth sum to move.
         """
-        rise, slope = (part / self.multiplier for part in correction[:2])
-        jet = self._raised(step, rise, slope)
+        unit = (self.spread[step.k] / self.spread[0]).sqrt() / self.multiplier
+        jet = self._raised(step, unit * correction.value, unit[..., None] * correction.momentum)
         return jet._replace(scale=compose(jet.scale, correction.scale))
 
     def _raised(self, step: Step, rise: Tensor | float, slope: Tensor | None) -> Jet:

@@ -28,7 +28,8 @@ def test_a_moved_edge_is_the_g2_of_a_moved_level():
 
     near, far = g2(1.0), g2(1.2)
     step = near.problem.step(near.problem.indices(), normals(10, 50, 1, seed=0))
-    correction = Jet(step.eps.new_tensor(-0.2 * near.multiplier), 0 * step.x, None)
+    left = (near.spread[step.k] / near.spread[0]).sqrt()
+    correction = Jet(-0.2 * near.multiplier / left, 0 * step.x, None)
     moved, wanted = near.with_edge_moved(step, correction), far.jet(step)
     assert torch.allclose(moved.value, wanted.value, atol=1e-4)
     assert torch.allclose(moved.momentum, wanted.momentum, rtol=1e-4, atol=1e-4)

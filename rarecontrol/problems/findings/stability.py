@@ -156,7 +156,7 @@ def _eigenvalues(field: Field, x: Tensor, reach: Tensor) -> Tensor:
         return torch.linalg.eigvals(apply(torch.eye(d).to(x)[:, None]).transpose(0, 1))
     basis = torch.nn.functional.normalize(probe_points(0 * x[0], len(x), 1.0), dim=-1)[..., None]
     images = apply(basis[..., 0])[..., None]
-    for _ in range(_KRYLOV - 1):
+    for _ in range(_KRYLOV - 1 if images.any() else 0):
         fresh = torch.linalg.qr(torch.cat([basis, images[..., -1:]], -1))[0][..., -1]
         basis = torch.cat([basis, fresh[..., None]], -1)
         images = torch.cat([images, apply(fresh)[..., None]], -1)

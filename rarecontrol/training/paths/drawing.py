@@ -29,6 +29,8 @@ _STRETCH = 32
 # A curvature is linear in its parameters, and gains more from many updates than from large ones.
 _CURVED_THINNING = 4
 _LEAST_PATHS_AN_UPDATE, _MOST_PATHS_AN_UPDATE = 12, 128
+# Beyond this size, a state's step and base cost more than a network that reads a few directions.
+_CHEAP_STATE = 48
 # On a device that pays for each launch. A larger batch would teach little more.
 _MOST_WIDENING = 8
 # Drawing paths step by step costs more than learning from them, so a draw serves many updates.
@@ -97,6 +99,8 @@ class PathSource:
         if design.ridges is not None and loss.off_policy:
             paths = min(_RIDGED_PATHS, _RIDGED_POINTS // problem.steps)
             reuse, uses = _RIDGED_REUSE, 1
+        if design.directions:
+            paths = min(paths, paths * _CHEAP_STATE // problem.sde.dimension)
         paths = max(_LEAST_PATHS_AN_UPDATE, paths)
         reuse = loss.reuse or (reuse if loss.off_policy else 1)
         # A loss that is not off-policy compares paths with one another, which takes more at once.
