@@ -105,6 +105,7 @@ CASES = {
     "lognormals": lambda: sum_tail(
         100, lambda x: (0.7 * x).exp(), lambda s: stats.norm.sf(np.log(s) / 0.7), 195
     ),
+    "heavy_lognormals": lambda: sum_tail(100, torch.exp, lambda s: stats.norm.sf(np.log(s)), 600),
     "absolute_values": lambda: sum_tail(300, torch.abs, lambda s: 2 * stats.norm.sf(s), 292),
     **{
         case.__name__: case for case in (third_largest, spread, product, ratio, hidden_well, sphere)

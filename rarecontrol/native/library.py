@@ -48,7 +48,9 @@ def exclusively() -> AbstractContextManager[bool]:
 
 
 def build_ahead() -> None:
-    """Start the interpreter's compiler, and do not wait. Its first use reports any failure."""
+    """Start the interpreter's compiler on a spare core. Its first use reports any failure."""
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        return
     with _lock, suppress(OSError, ValueError):
         if "interpreter" not in _built and "interpreter" not in _begun:
             _begun["interpreter"] = _Compilation("interpreter", _TUNINGS[0])

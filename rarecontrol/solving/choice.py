@@ -41,11 +41,11 @@ from rarecontrol.support import budget, clock
 CANDIDATES: list[Candidate] = [
     plain,
     whole_noise_first,
+    subset_simulation,
     instanton_controls,
     grid_control,
     sobol_points,
     whole_noise_later,
-    subset_simulation,
     steered_splitting,
     trained_networks,
 ]

@@ -314,6 +314,7 @@ def test_each_problem_has_a_config_with_its_own_defaults(name):
     [
         (["experiment=table3", "size=full"], "paths: 1000000"),
         (["experiment=sva_figure1", "size=quick"], "name: ou_quartic"),
+        (["experiment=fields"], "loss: cross_entropy"),
         (["machine=slurm_gpu"], "device: cuda"),
     ],
 )

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import rarecontrol as rc
 from rarecontrol.controls.plain import Plain
+from rarecontrol.problems.derived.subdivided import Subdivided
 from rarecontrol.sampling.coupled import OnFinerChain, draw_coupled
 from rarecontrol.sampling.sampler import Sampler
 
@@ -35,3 +36,12 @@ def test_a_finer_chain_keeps_its_law_beside_a_coarser_one():
     assert all(abs(each.log_mean - exact) < 4 * each.log_stderr for each in sums.weights)
     covariance = sums.covariance()
     assert covariance[0, 1] > 0.5 * math.sqrt(covariance[0, 0] * covariance[1, 1])
+
+
+@pytest.mark.parametrize("scheme", ["strang", "spectral"])
+def test_a_finer_chain_is_the_same_without_the_coarse_step_that_no_control_reads(scheme):
+    sde = rc.SDE(lambda t, x: t - x**3, 1.0, [0.0] * 3, eps=0.5)
+    problem = rc.FreeEnergy(sde, lambda x: x.sum(-1), 1.0, 0.25, scheme=scheme)
+    chains = [Plain(Subdivided(problem, 2, feedback=feedback)) for feedback in (True, False)]
+    with_it, without = draw_coupled(list(map(Sampler, chains)), 64, seed=0).log_means()
+    assert without == pytest.approx(with_it, abs=1e-12)

@@ -15,6 +15,7 @@ from rarecontrol.controls.instanton_blend import instanton_blend
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.whole_noise import Family, WholeNoise
 from rarecontrol.solving.long_time.other_wells import other_wells
+from rarecontrol.splitting.ensemble import Importance
 from rarecontrol.splitting.subset_check import by_subsets
 from rarecontrol.splitting.subsets import level_leads
 from rarecontrol.support.canvas import png
@@ -105,6 +106,13 @@ def test_subset_simulation_serves_a_count():
     assert_matches(result, stats.binom.logsf(17, 40, stats.norm.sf(1)))
 
 
+def test_thousands_of_instantons_that_overlap_are_left_to_subset_simulation():
+    problem = rc.TailProbability(still(40), lambda x: x.topk(4).values[..., -1] - 2.6, 1.0)
+    result = rc.solve(problem, rtol=0.1)
+    assert result.reliable and "g1" not in [attempt.name for attempt in result.attempts]
+    assert_matches(result, stats.binom.logsf(3, 40, stats.norm.sf(2.6)))
+
+
 def test_rays_find_a_route_that_the_level_hides():
     def level(x):
         return torch.maximum(1e9 * (x[..., 0] - 4), x[..., 1] - 4.5)
@@ -131,6 +139,17 @@ def test_a_long_mean_time_in_many_dimensions_has_its_quadrature_value():
     result = rc.solve(hidden_well(lambda y: y**3 - y, 0.07), rtol=0.08)
     assert result.method == "ensemble" and result.reliable, str(result)
     assert_matches(result, log_mean_time(lambda y: y**4 / 4 - y**2 / 2, 0.07, -3, -1, 0.7))
+
+
+@pytest.mark.parametrize("written", [lambda y: y, lambda y: (3 * y).exp()])
+def test_an_ensembles_importance_is_the_inverse_flux_up_to_the_bottleneck(written):
+    before = torch.linspace(-1.5, 1.5, 200_000, dtype=torch.float64)
+    density = (-4 * (before**2 - 1) ** 2 - 2 * before).exp()
+    importance = Importance.of(written(before), written(before + 0.01), density)
+    places = written(before.new_tensor([-0.5, 0.13, 1.0]))
+    climbing, top, far_well = importance(places).log().tolist()
+    assert top - climbing == pytest.approx(4 * (1 - 0.13**2) ** 2 + 0.26 - 1.25, abs=0.05)
+    assert far_well == pytest.approx(top, abs=0.02)
 
 
 def test_a_deep_well_behind_the_start_is_found_in_many_dimensions():

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from rarecontrol.errors import InstantonError
 from rarecontrol.instanton.matrix_free.descent import Optima, carried, descend
+from rarecontrol.instanton.matrix_free.hot_starts import HotStarts
 from rarecontrol.instanton.matrix_free.images import IMAGES, Images, delayed, pushes, turned
 from rarecontrol.instanton.matrix_free.path_function import PathFunction, has_path_function
 from rarecontrol.instanton.matrix_free.spectrum import COARSE, around
@@ -33,9 +34,7 @@ _NEGLIGIBLE, _HOPELESS, _PATIENCE = 12.0, 25.0, 12
 # A round that adds less than this share ends the search, and so does this much work. Beyond so
 # many numbers or instantons, they are thinned.
 _LAST_SHARE, _MOST_WORK, _MOST_NUMBERS, _MOST_INSTANTONS = 1e-3, 25.0, 2**26, 2**13
-# The noise is strengthened by this factor at a time, up to the second, until this share hits.
-_WARMER, _HOTTEST, _COMMON = 1.5, 200.0, 0.15
-_TRIALS_A_START, _FEW_IMAGES = 4, 6
+_FEW_IMAGES = 6
 # So many eigenvalues above this make a family with too many dimensions to cover.
 _FLAT, _MOST_FLAT = 0.8, 2
 _ENDLESS, _OFF_CENTRE = 1e4, 1e-3
@@ -45,7 +44,7 @@ _MOST_DIFFERENCED = 2e6
 _LIFTS = 4.0
 _FEWEST_STEPS, _COARSENING = 24, 4
 _BATCH_NUMBERS = 2**21
-_MOST_LOST, _BY_CHANCE = 0.1, 6.0
+_MOST_LOST = 0.1
 
 
 @dataclass(frozen=True)
@@ -98,11 +97,11 @@ class CrowdSearch:
         none = function.problem.sde.x0.new_zeros(0)
         self.found = Optima(none.float().view(0, function.size), none.long(), none, none, none)
         self.most = min(_MOST_INSTANTONS, max(_MOST_NUMBERS // function.size, 1))
-        self.near, self.strength, self.orbits = _NEAR, 0.0, 0
+        self.near, self.orbits, self.hot = _NEAR, 0, HotStarts(function, self.random)
         self.batch = max(function.rows, _BATCH_NUMBERS // function.size)
-        self.has_pushed = self.is_lifted = False
-        # Where searches from hot paths ended, how many began, and how many led nowhere.
-        self.ends, self.starts, self.lost = list[Optima](), 0, 0
+        self.has_pushed = False
+        # Where searches from hot paths ended, and how many led nowhere.
+        self.ends, self.lost = list[Optima](), 0
 
     def first(self, starts: int = _FIRST_STARTS) -> Optima:
         """The distinct ends of a few searches, one of them from the path without noise."""
@@ -114,12 +113,12 @@ class CrowdSearch:
             raise InstantonError("The path without noise already meets the event.")
         when = torch.full_like(rest.when, function.problem.steps)
         if function.has_edge:
-            normals, k = self._hot_starts(min(starts, function.rows))
+            normals, k = self.hot(min(starts, function.rows), self.found)
             found = self._descended(torch.cat([origin, normals]), torch.cat([when, k]))
         else:
             found = descend(function, origin.float(), when, _TOLERANCE, _ITERATIONS)
-            self.strength = float(found.normals.norm(dim=-1).sum())
-            others = self._descended(*self._hot_starts(min(starts, function.rows)))
+            self.hot.strength = float(found.normals.norm(dim=-1).sum())
+            others = self._descended(*self.hot(min(starts, function.rows), self.found))
             found = Optima.joined([found, others])
         if not len(found):
             raise InstantonError("No search reached the event. If paths blow up, use a smaller dt.")
@@ -137,9 +136,8 @@ class CrowdSearch:
         while self.function.work < _MOST_WORK:
             before = float(self.found.exponent.logsumexp(0))
             for batch in range(0, starts, self.function.rows):
-                self.add(
-                    self._descended(*self._hot_starts(min(self.function.rows, starts - batch)))
-                )
+                count = min(self.function.rows, starts - batch)
+                self.add(self._descended(*self.hot(count, self.found)))
             enough = starts >= min(len(self.found), _FIRST_STARTS * 4)
             if enough and float(self.found.exponent.logsumexp(0)) - before < _LAST_SHARE:
                 return self.near == _NEAR
@@ -166,7 +164,7 @@ class CrowdSearch:
     def exponents_suffice(self) -> bool:
         """Whether a route's mass goes by its instanton's exponent. It does not where the noise in
         many directions lifts F, and then a route that seems negligible may hold the most."""
-        if self.is_lifted:
+        if self.hot.is_lifted:
             return False
         function, ends = self.function, Optima.joined([self.found.rows(slice(1)), *self.ends])
         noise = function.draw(1, self.random).float()
@@ -178,7 +176,8 @@ class CrowdSearch:
         lifts = (ends.multiplier * (sum(around) / 2 - here)).nan_to_num(0, 0, 0)
         lifts = lifts if function.has_edge else lifts - lifts[0]
         may_matter = ends.exponent + _LIFTS * lifts > ends.exponent[0] - _NEGLIGIBLE
-        return self.lost <= _MOST_LOST * self.starts and not (may_matter & (lifts > _LIFTS)).any()
+        were_led = self.lost + self.hot.flat <= _MOST_LOST * self.hot.drawn
+        return were_led and not (may_matter & (lifts > _LIFTS)).any()
 
     def _add_images(self, one: Optima) -> None:
         seeds, is_symmetric = [one], turned(self.function, one).size > 0
@@ -207,44 +206,6 @@ class CrowdSearch:
             if batch is first and not len(found) and not images.all_tried:
                 break
         return kept
-
-    def _hot_starts(self, count: int) -> tuple[Tensor, Tensor]:
-        """Where the tangent at each hot path is nearest, for paths that hit if there are any."""
-        function = self.function
-        if function.has_edge and not self.strength:
-            self.strength = self._common_strength(max(count, _FIRST_STARTS))
-        # Half of the trials are as hot as need be, and the others cooler.
-        trials = count * _TRIALS_A_START if function.has_edge else count
-        cooling = (2 * torch.rand(trials, 1, generator=self.random)).clamp(max=1)
-        normals = function.draw(trials, self.random)
-        normals *= max(self.strength, 2.0) ** cooling.to(normals)
-        if function.has_edge:
-            hits = (function(normals).value >= 0).nonzero()[: count - count // 4, 0]
-            normals = torch.cat([normals[hits], normals[len(hits) - count :]])
-        value, when, slope = function.with_slope(normals)
-        assert slope is not None
-        size = slope.norm(dim=-1)
-        reach = (dot(normals, slope) - value) / size if function.has_edge else size
-        usual = self.found.normals[:1].norm() if len(self.found) else 2 * self.strength
-        # A half-space so far out would not have been hit, so the path owes that to many directions.
-        is_hit, strength = (
-            (value >= 0) & function.has_edge,
-            normals.norm(dim=-1) / function.size**0.5,
-        )
-        self.is_lifted |= bool((is_hit & (reach > _BY_CHANCE * strength)).any())
-        reach = reach.where(is_hit, reach.clamp(max=max(1.5 * float(usual), 6.0))).clamp(min=1)
-        sound = reach.isfinite() & (size > 0)
-        self.starts, self.lost = self.starts + count, self.lost + int((size == 0).sum())
-        return ((reach / size)[:, None] * slope)[sound], when[sound]
-
-    def _common_strength(self, trials: int) -> float:
-        normals, strength = self.function.draw(trials, self.random), _WARMER
-        while strength < _HOTTEST:
-            value = self.function(strength * normals).value
-            if ((value >= 0) | value.isnan()).double().mean() >= _COMMON:
-                break
-            strength *= _WARMER
-        return strength
 
     def _descended(self, normals: Tensor, when: Tensor, images: bool = False) -> Optima:
         """Those that are new."""

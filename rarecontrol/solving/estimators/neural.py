@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 from rarecontrol.solving.estimators.base import Estimator, Offer, Request, Trial
 from rarecontrol.solving.estimators.splitting import RARELY, Splitting
+from rarecontrol.solving.estimators.subsets import SubsetSimulation
 from rarecontrol.solving.estimators.weighted import Weighted, has_headroom
 from rarecontrol.support import budget, ranks
 from rarecontrol.training.course import Course
@@ -64,7 +65,8 @@ def _chance(trials: Sequence[Trial], rival: Estimator) -> float:
     lost = last.offer.name.startswith("neural") and rival.work < last.work_ahead < math.inf
     # A network's paths are dearer, so all that it can save is their number.
     fewest = rival.request.fewest_paths(rival.request.pilot_paths, rival.pilot.log_value)
-    if lost or rival.paths < 2 * fewest or rival.pilot.method in ("instantons", "tilt", "subset"):
+    is_whole = rival.control.whole_normals or isinstance(rival, SubsetSimulation)
+    if lost or rival.paths < 2 * fewest or is_whole:
         return 0.0
     # More training seldom finds a route that a network has lost.
     missed = any(_failed_its_checks(t) for t in trials if t.offer.name.startswith("neural"))

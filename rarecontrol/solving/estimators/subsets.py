@@ -31,8 +31,8 @@ from rarecontrol.support.threads import usable_threads
 _PILOT_PATHS = 4096
 # The usual work of its levels and of a pilot, in plain paths.
 _PREPARING_PATHS = 60_000
-# A weighted run with this `rel_error` costs about as much.
-_USUAL_ERROR = 15.0
+# The usual `rel_error` of a family, and its work in plain paths.
+_USUAL_ERROR, _USUAL_FAMILY = 12.0, 8.0
 _FEWEST_FAMILIES, _SIGMAS = 5, 3.0
 
 
@@ -146,8 +146,10 @@ def subset_simulation(request: Request, trials: Sequence[Trial]) -> Iterator[Off
         subsets = subsets_of(problem, False)
         return None if subsets is None else SubsetSimulation(request, subsets.levels)
 
-    def chance(rival: Estimator) -> float:
-        return float(rival.pilot.rel_error > _USUAL_ERROR)
+    path_work = 0.0 if plain is None else plain.path_work
+    usual = paths_for(_USUAL_ERROR, request.rtol) * _USUAL_FAMILY * path_work
 
-    work = _PREPARING_PATHS * (0.0 if plain is None else plain.path_work)
-    yield Offer("subset simulation", work, build, FAILURES, chance)
+    def chance(rival: Estimator) -> float:
+        return float(rival.work > usual)
+
+    yield Offer("subset simulation", _PREPARING_PATHS * path_work, build, FAILURES, chance)

@@ -12,6 +12,7 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.open_loop import forcings
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import InstantonError
+from rarecontrol.instanton.matrix_free.crowd import crowd
 from rarecontrol.instanton.search import search_is_cheap, search_work
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result
@@ -42,6 +43,8 @@ _MOST_EXCESS = 16
 _SHARE = {True: 0.75, False: 0.9}
 # The usual work of a search for instantons, and the usual and the most of a grid.
 _SEARCH_WORK, _GRID_WORK, _MOST_GRID_WORK = 1.0, 1.5, 15.0
+# A search with matrices gives up at about so many routes.
+_MOST_ROUTES = 100
 
 
 class Weighing(Sample):
@@ -218,12 +221,19 @@ def plain(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
 def instanton_controls(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
     if not search_is_cheap(request.problem):
         return
-    yield _offer("g1", g1, request, max(_SEARCH_WORK, search_work(request.problem)))
+    work = max(_SEARCH_WORK, search_work(request.problem))
+    yield _offer("g1", g1, request, work * _routes_known(request.problem, trials))
     if not isinstance(trials[-1].error, InstantonError):
         yield _offer("mixture", mixture, request, 0.0)
     # Where the noise reads the state, feedback can have tails that a pilot does not show.
     work = 0.0 if request.problem.sde.noise_reads_state else _SEARCH_WORK
     yield _offer("open_loop", forcings, request, work, tame=15.0)
+
+
+def _routes_known(problem: Problem, trials: Sequence[Trial]) -> int:
+    """A search with matrices follows again each that one without them has found."""
+    was_searched = any(t.estimator is not None and t.offer.name == "instantons" for t in trials)
+    return min(len(crowd(problem).optima), _MOST_ROUTES) if was_searched else 1
 
 
 def grid_control(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
