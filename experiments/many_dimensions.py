@@ -105,7 +105,7 @@ GRACE = 25
 
 
 def cold_time(rtol, *arguments, timeout=None):
-    """The value, its error, and the seconds to `rtol` at the run's own rate. None on a timeout."""
+    """The value, its error, and the seconds to `rtol` at the run's own rate. Or why not."""
     core, started = {min(os.sched_getaffinity(0))}, time.perf_counter()
     try:
         printed = subprocess.check_output(
@@ -115,8 +115,12 @@ def cold_time(rtol, *arguments, timeout=None):
             preexec_fn=lambda: os.sched_setaffinity(0, core),
         )
     except subprocess.TimeoutExpired:
-        return None
+        return f"over {timeout:.0f}"
+    except subprocess.CalledProcessError:
+        return "fails"
     value, error, sampling = json.loads(printed.splitlines()[-1])
+    if not value:
+        return "no hit"
     ahead = sampling * max((error / rtol) ** 2 - 1, 0) if sampling else 0
     return value, error, time.perf_counter() - started + ahead
 
@@ -133,8 +137,8 @@ def peers(names):
         eps, cells = [settings["eps"]] if "eps" in settings else [], []
         for tool in tools[: 1 if eps else None]:  # OpenTURNS has nothing for mean times
             run = cold_time(rtol, script, tool, name, rtol, *eps, timeout=seconds + GRACE)
-            if run is None or not run[0]:
-                cells.append("no hit" if run else f"over {seconds + GRACE:.0f}")
+            if isinstance(run, str):
+                cells.append(run)
             elif abs(math.log(run[0] / value)) > max(4 * math.hypot(error, run[1]), 0.1):
                 cells.append(f"wrong: {run[0]:.3g} ± {run[1]:.0%}")
             else:
