@@ -31,6 +31,11 @@ ensemble: null          # conditioned paths to save and draw; null is up to 1000
 coordinates: []         # those that figures show, as in [0, 3]
 sensitivity: []         # keys of the problem, for the slope of log A in each
 curves: []              # level, horizon or both, for a probability against each
+quantiles: []           # probabilities, for the level that is passed with each
+invert:                 # the value of one key at which the quantity meets a target
+  key: null             # a key of the problem, or eps. Its own value is the start
+  target: null
+  within: null          # the least and the greatest value to try
 
 sva:
   paths: 1000           # 0 skips the residual and the supersolution check

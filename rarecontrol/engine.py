@@ -12,6 +12,8 @@ from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.storage import load
 from rarecontrol.controls.variate import control_variate
 from rarecontrol.explaining.curves.tracing import curve
+from rarecontrol.explaining.inverse.inversion import invert
+from rarecontrol.explaining.inverse.quantile import quantile
 from rarecontrol.explaining.paths.conditioned import paths
 from rarecontrol.explaining.slopes.sensitivity import sensitivity
 from rarecontrol.instanton.asymptotics import asymptotics
@@ -36,6 +38,7 @@ __all__ = [
     "g1",
     "g2",
     "g3",
+    "invert",
     "load",
     "minimum_action",
     "mixture",
@@ -43,6 +46,7 @@ __all__ = [
     "orders",
     "paths",
     "potential",
+    "quantile",
     "reversed_potential",
     "sensitivity",
     "solve",

@@ -1,5 +1,6 @@
-"""What a run adds to its rows at each ε: conditioned paths, slopes and curves."""
+"""What a run adds to its rows at each ε: conditioned paths, slopes, curves, quantiles and roots."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -19,6 +20,7 @@ from rarecontrol.support.canvas import literal, png
 # An ensemble that nobody asked for has between so many paths, and takes about this much.
 _FEWEST_PATHS, _MOST_PATHS = 100, 1000
 _NUMBERS, _SECONDS = 2**21, 60.0
+_OF_A_NUMBER = "value stderr reliable reasons notes method dt scheme continuous"
 
 
 class Explanations:
@@ -73,6 +75,12 @@ class Explanations:
         for against in config["curves"]:
             if against not in done("curves", "against"):
                 missing.append(("curves", partial(self._curve, eps, against), True))
+        for probability in config["quantiles"]:
+            if probability not in done("quantiles", "probability"):
+                missing.append(("quantiles", partial(self._quantile, eps, probability), True))
+        asked = config["invert"]
+        if asked["key"] is not None and asked not in done("inversions", "asked"):
+            missing.append(("inversions", partial(self._inversion, eps), True))
         return missing
 
     def _ensemble(self, eps: float) -> list[Row]:
@@ -116,6 +124,29 @@ class Explanations:
         arrays = _fields(curve, "at log_values log_stderr reliable")
         fields = _fields(curve, "against reasons notes dt scheme continuous")
         return [fields | {name: array.tolist() for name, array in arrays.items()}]
+
+    def _quantile(self, eps: float, probability: float) -> list[Row]:
+        problem, config = self.plan.varied({"eps": eps}), self.config
+        found = rc.quantile(problem, probability, config["seed"], **config["solve"])
+        if self.folder.writes:
+            self._draw(row_name(f"quantile_{probability:.12g}", eps), eps, found.plot)
+        return [_fields(found, f"probability shortfall shortfall_stderr reached {_OF_A_NUMBER}")]
+
+    def _inversion(self, eps: float) -> list[Row]:
+        config, asked = self.config, self.config["invert"]
+        key, target = asked["key"], asked["target"]
+        found = rc.invert(
+            lambda number: self.plan.varied({"eps": eps, key: number}),
+            target,
+            (config["problem"] | {"eps": eps})[key],
+            config["seed"],
+            within=asked["within"] or (-math.inf, math.inf),
+            **config["solve"],
+        )
+        if self.folder.writes:
+            name = row_name(f"inversion_{key}_{target:.12g}", eps)
+            self._draw(name, eps, lambda: found.plot(literal(key)))
+        return [{"asked": asked, **_fields(found, f"slope others searched {_OF_A_NUMBER}")}]
 
     def _draw(self, name: str, eps: float, plot: Callable[[], Figure]) -> None:
         if self.config["figures"]:

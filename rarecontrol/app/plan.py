@@ -14,6 +14,8 @@ from rarecontrol.app.own_problem import build_from_file, read_problem_file
 from rarecontrol.app.released import as_released
 from rarecontrol.app.sweep import OBJECTIVES
 from rarecontrol.errors import InputError, summarize
+from rarecontrol.explaining.inverse.inversion import check_target
+from rarecontrol.explaining.inverse.quantile import checked_probability
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.derived.pointwise import pointwise_kind
@@ -31,7 +33,7 @@ _AUDIENCE = ("logger", "run_name", "objective")
 # Stored only where they are set, so that the folders of earlier releases match.
 LATER_KEYS = (*PART_KEYS, "batch", "trust_region", "work", "rates")
 # These add to a run, and may be asked of one that has finished.
-_ADDITIONS = ("ensemble", "sensitivity", "curves")
+_ADDITIONS = ("ensemble", "sensitivity", "curves", "quantiles", "invert")
 _EXIT_METHODS = ("g1", "g2", "mixture", "splitting")
 
 
@@ -186,17 +188,30 @@ def _explanations(config: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return _listed(key, None if config[key] == [] else config[key], [])
 
     keys = [key for key in config["problem"] if key not in ("name", "file", "function", "scheme")]
-    for key in listed("sensitivity"):
+
+    def check_key(key: Any, purpose: str) -> None:
         try:
             checks.choice("key of the problem", key, dict.fromkeys([*keys, "eps"]))
         except InputError as error:
             raise InputError(f"{error} Or give it a value, as in problem.{key}=1.") from None
         if key != "eps":
-            checks.number(f"problem.{key}, for its slope,", config["problem"][key])
+            checks.number(f"problem.{key}, {purpose},", config["problem"][key])
+
+    for key in listed("sensitivity"):
+        check_key(key, "for its slope")
+    invert = dict(config["invert"])
+    if invert["key"] is not None or invert["target"] is not None:
+        check_key(invert["key"], "as the start of invert")
+        invert["target"] = checks.number("invert.target", invert["target"])
+        check_target(problem, invert["target"])
     for against in listed("curves"):
         pointwise_kind(problem, against)
     count = config["ensemble"]
     return {
+        "quantiles": list(
+            dict.fromkeys(checked_probability(problem, p) for p in listed("quantiles"))
+        ),
+        "invert": invert,
         "ensemble": None if count is None else limits.paths("ensemble", count, least=0),
         "coordinates": [checks.index(j, problem.sde.dimension) for j in listed("coordinates")],
         **{key: list(dict.fromkeys(listed(key))) for key in ("sensitivity", "curves")},

@@ -32,6 +32,7 @@ _STYLE = (
 # An axis is logarithmic once its values span this ratio.
 _LOG_SPAN = 10
 _LONGEST_LABEL, _MOST_CURVES = 70, 10
+_SAVED = {"Rare paths of fields": "field", "Quantiles": "quantile_*", "Inversions": "inversion_*"}
 
 
 def report_command(arguments: list[str]) -> None:
@@ -117,8 +118,9 @@ def as_html(study: Study, curves: dict[str, bytes]) -> str:
         return f'<img alt="{html.escape(label)}" src="data:image/png;base64,{data}">'
 
     images = [image(f"{p} at eps = {eps:g}", png(_plot(study, p, eps))) for p, eps in _cases(study)]
-    if fields := _field_pictures(study):
-        images += ["<h2>Rare paths of fields</h2>", *(image(*each) for each in fields.items())]
+    for heading, pattern in _SAVED.items():
+        if saved := _saved_pictures(study, pattern):
+            images += [f"<h2>{heading}</h2>", *(image(*each) for each in saved.items())]
     if curves:
         images += ["<h2>Learning curves</h2>", *(image(*each) for each in curves.items())]
     return (
@@ -131,14 +133,14 @@ def as_html(study: Study, curves: dict[str, bytes]) -> str:
     )
 
 
-def _field_pictures(study: Study) -> dict[str, bytes]:
-    """Of the first run of each case that has one."""
-    pictures = {}
+def _saved_pictures(study: Study, pattern: str) -> dict[str, bytes]:
+    """Those of each case whose names begin so, each from the first run that has it."""
+    pictures: dict[str, bytes] = {}
     for problem, eps in _cases(study):
-        folders = [run["folder"] for _, runs in _groups(study, problem, eps) for run in runs]
-        files = (Path(folder) / "figures" / f"{row_name('field', eps)}.png" for folder in folders)
-        if (file := next(filter(Path.exists, files), None)) is not None:
-            pictures[f"{problem} at eps = {eps:g}"] = file.read_bytes()
+        name = f"{pattern}{row_name('', eps)}.png"
+        for run in (run for _, runs in _groups(study, problem, eps) for run in runs):
+            for file in sorted((Path(run["folder"]) / "figures").glob(name)):
+                pictures.setdefault(f"{problem}: {file.stem}", file.read_bytes())
     return pictures
 
 

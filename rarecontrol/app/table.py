@@ -10,6 +10,7 @@ from rich.table import Table
 
 from rarecontrol.app.diagnostics import STORED_INFINITY
 from rarecontrol.app.folder import Row
+from rarecontrol.explaining.inverse.results import plus_minus
 from rarecontrol.explaining.paths.routes import Route
 from rarecontrol.sampling.result import TimeStepError
 
@@ -187,4 +188,17 @@ def _explanations(results: dict[str, Any]) -> list[str]:
     for entry in results.get("curves", []):
         count = len(entry["at"])
         lines.append(line(entry, f"the curve against the {entry['against']} has {count} points"))
+    for entry in results.get("quantiles", []):
+        level, shortfall = _figure(entry), _figure(entry, "shortfall", "shortfall_stderr")
+        said = f"the quantile at {entry['probability']:g} is {level}, and the shortfall {shortfall}"
+        lines.append(line(entry, f"{said} (one standard error)"))
+    for entry in results.get("inversions", []):
+        said = f"the value is {entry['asked']['target']:g} where {entry['asked']['key']} is"
+        lines.append(line(entry, f"{said} {_figure(entry)} (one standard error)"))
     return lines
+
+
+def _figure(entry: Row, value: str = "value", stderr: str = "stderr") -> str:
+    if entry[value] is None or entry[stderr] is None:
+        return "unknown"
+    return plus_minus(entry[value], entry[stderr])

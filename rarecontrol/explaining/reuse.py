@@ -6,6 +6,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.errors import BlowUpError, InputError, InstantonError
+from rarecontrol.problems.findings.stability import Points
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving.coverage import check_coverage
@@ -17,6 +18,7 @@ from rarecontrol.support import budget, seeds
 _TAME = 4.0
 # A few outliers can fail the first trial, so a longer one follows.
 _TRIALS, _SEARCH_SHARE = (4096, 32_768), 0.25
+_VISITING_PATHS, _VISITING_STEPS = 256, 5000
 _WITHOUT_FEEDBACK = "naive", "g1", "open_loop"
 
 
@@ -36,6 +38,13 @@ def control_to_reuse(result: Result, seed: int) -> Control | None:
         if splits and _passes(own, tame, seed):
             return own
     return lent
+
+
+def visited_under(control: Control) -> Points:
+    problem = control.problem
+    sampler = Sampler(control.on(problem.with_step_limit(min(problem.steps, _VISITING_STEPS))))
+    sampler.draw(_VISITING_PATHS, 0)
+    return sampler.visited
 
 
 def _passes(control: Control, tame: float, seed: int) -> bool:

@@ -39,7 +39,8 @@ class Level(UserFunction):
             if self._is_a_flag(sde.x0):
                 raise InputError(
                     f"{name} is zero on a whole region and negative nowhere, as a comparison or a "
-                    f"relu is. The set is where it is ≥ 0, so that would be everywhere. {_REMEDY}"
+                    f"relu is. The set is where it is ≥ 0, so that would be everywhere. {_REMEDY} "
+                    "For the quantile of a loss or a count, subtract any positive number."
                 )
 
     def forward(self, t: Tensor | None, x: Tensor) -> Tensor:

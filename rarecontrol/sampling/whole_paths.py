@@ -53,6 +53,10 @@ class WholePaths:
         log_sizes, heights = map(torch.cat, zip(*found, strict=True))
         return log_sizes, heights
 
+    def ends(self, normals: Tensor) -> State:
+        found = [self._run(self.kernel, rows, lambda _: None) for rows in normals.split(self.rows)]
+        return tuple(map(torch.cat, zip(*found, strict=True)))
+
     def points(self, normals: Tensor) -> Points:
         """Some states of these paths."""
         visited = VisitedStates(self.problem)

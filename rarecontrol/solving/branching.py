@@ -31,8 +31,8 @@ from rarecontrol.support import budget, clock, progress, seeds
 
 # A pilot ends after this share of a full run's time, with a few of its particles left.
 _PILOT_SHARE = 1 / 3
-# The chain of twice the step has this share of the particles.
-_COARSE_SHARE, _MOST_HALVINGS = 0.5, 3
+# The chain of twice the step has this share of the particles, or so many times a verdict's need.
+_COARSE_SHARE, _TO_PASS, _MOST_HALVINGS = 0.5, 1.3, 3
 # One step's push spreads a steered particle's weight before it can branch. So steering shortens the
 # step by up to this factor, while a run has no more than this many.
 _FINER_IF_STEERED, _FEW_STEPS = 3.0, 1200
@@ -223,7 +223,9 @@ class Branching(Sample, Generic[Kind]):
             self.coarse = self.coarse or self.splitter.population(
                 grid.on_grid(2 * grid.dt, grid.scheme), seeds.derive(self.seed, "coarse")
             )
-            if (missing := round(_COARSE_SHARE * self.count) - self.coarse.count) > 0:
+            judged = _TO_PASS * LEAST_EFFECTIVE_PATHS / self.fine.to_judge.effective_paths
+            share = min(max(_COARSE_SHARE, judged), 1)
+            if (missing := round(share * self.count) - self.coarse.count) > 0:
                 self._add(self.coarse, max(missing, 2))
             result = self._extrapolated(fine, self.coarse.result)
             self.unsettled = not result.reliable

@@ -19,8 +19,8 @@ from rarecontrol.support import seeds
 from rarecontrol.support.memory import memo
 
 # A level aims at being passed by one path in so many. The last needs one hit in the second.
-_RARITY, _LAST_RARITY = 4, 8
-_MOST_LEVELS, _ACCEPTED = 80, 0.4
+RARITY, _LAST_RARITY = 4, 8
+_MOST_LEVELS, ACCEPTED = 80, 0.4
 _PILOT_PATHS, _FEWEST_PATHS, _NORMALS = 1024, 64, 2**24
 # Added to the log of an outcome, so that a path that is paid ranks above any that is not.
 _PAID = 1e4
@@ -55,7 +55,7 @@ class Subsets:
 
     @property
     def family_work(self) -> float:
-        return self.chain.path_work * (1 + len(self.levels) * (1 - 1 / _RARITY))
+        return self.chain.path_work * (1 + len(self.levels) * (1 - 1 / RARITY))
 
     def run(
         self, count: int, generator: torch.Generator, settle: Callable[[Paths, float], None]
@@ -74,7 +74,7 @@ class Subsets:
     def fresh(self, count: int, generator: torch.Generator) -> Paths:
         ancestor = torch.arange(count, device=self.problem.device)
         normals = ancestor.new_empty(count, self.chain.size, dtype=torch.float32)
-        return self._ranked(normals.normal_(generator=generator), ancestor)
+        return self.ranked(normals.normal_(generator=generator), ancestor)
 
     def children(
         self, parents: Paths, level: Level, generator: torch.Generator
@@ -84,7 +84,7 @@ class Subsets:
         for _ in range(level.children - 1):
             old = states[-1]
             moved = torch.empty_like(old.normals).normal_(0, level.step, generator=generator)
-            new = self._ranked(moved.add_(old.normals, alpha=kept), old.ancestor)
+            new = self.ranked(moved.add_(old.normals, alpha=kept), old.ancestor)
             refused = ~(new.rank > level.height)
             for ours, theirs in zip(new[:3], old[:3], strict=True):
                 ours[refused] = theirs[refused]
@@ -92,7 +92,7 @@ class Subsets:
             accepted += (1 - float(refused.double().mean())) / (level.children - 1)
         return Paths(*map(torch.cat, zip(*states, strict=True))), accepted
 
-    def _ranked(self, normals: Tensor, ancestor: Tensor) -> Paths:
+    def ranked(self, normals: Tensor, ancestor: Tensor) -> Paths:
         problem, (log_size, height) = self.problem, self.chain.outcomes(normals)
         if not (log_size < math.inf).all():
             raise BlowUpError(
@@ -114,6 +114,17 @@ class Subsets:
             stronger[:, : self.chain.driving] *= (low + width).exp()[:, None]
             low += width * (self.chain.outcomes(stronger)[0] == -math.inf)
         return low
+
+
+def passable(ranks: Tensor) -> tuple[float, float]:
+    """The rank that about one path in `RARITY` exceeds, and one in how many does.
+
+    Ranks may tie, as those of a count do. If all do, none exceeds it.
+    """
+    heights, ties = ranks.unique(return_counts=True)
+    rarities = len(ranks) / (len(ranks) - ties.cumsum(0)).to(ranks)
+    chosen = int((rarities / RARITY).log().abs().argmin())
+    return float(heights[chosen]), float(rarities[chosen])
 
 
 @memo
@@ -140,15 +151,11 @@ def subsets_of(problem: Problem, by_rays: bool) -> Subsets | None:
         logs = paths.log_size
         if 2 * logs.logsumexp(0) - (2 * logs).logsumexp(0) >= math.log(len(logs) / _LAST_RARITY):
             return subsets
-        # Ranks may tie, as those of a count do.
-        heights, ties = paths.rank.unique(return_counts=True)
-        rarities = len(logs) / (len(logs) - ties.cumsum(0)[:-1])
-        if not len(rarities):
+        height, rarity = passable(paths.rank)
+        if rarity == math.inf:
             break
-        chosen = int((rarities / _RARITY).log().abs().argmin())
-        rarity = float(rarities[chosen]) * count / len(logs)
-        level = Level(float(heights[chosen]), max(round(rarity), 2), step)
+        level = Level(height, max(round(rarity * count / len(logs)), 2), step)
         paths, accepted = subsets.children(paths.rows(paths.rank > level.height), level, generator)
         subsets.levels.append(level)
-        step = min(step * math.exp(2 * (accepted - _ACCEPTED)), 1.0)
+        step = min(step * math.exp(2 * (accepted - ACCEPTED)), 1.0)
     return None

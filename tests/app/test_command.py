@@ -525,6 +525,30 @@ def test_a_run_saves_its_ensemble_and_a_finished_one_can_gain_slopes_and_curves(
         assert code != 0 and words in text and not Path("other").exists()
 
 
+def test_quantiles_and_roots_are_added_to_a_run_and_shown_in_its_report(command, tmp_path):
+    (tmp_path / "walk.yaml").write_text("file: walk.py\nlevel: 2.0\n")
+    (tmp_path / "walk.py").write_text(
+        "import rarecontrol as rc\n"
+        "def build(level):\n"
+        "    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0])\n"
+        "    return rc.TailProbability(sde, lambda x: x[..., 0] - level, 1.0)\n"
+    )
+    run = "problem=walk.yaml methods=[naive] paths=1000 ensemble=0 solve.rtol=0.02 out=run".split()
+    assert command(*run)[0] == 0
+    code, text = command(*run, "quantiles=[1e-6]", "invert.key=level", "invert.target=1e-6")
+    (level,), (root,) = (results("run")[kind] for kind in ("quantiles", "inversions"))
+    assert code == 0 and "the quantile at 1e-06" in text and "where level is" in text
+    assert level["reliable"] and abs(level["value"] + 2 - norm.isf(1e-6)) < 4 * level["stderr"]
+    assert root["reliable"] and abs(root["value"] - norm.isf(1e-6)) < 4 * root["stderr"]
+    assert "nothing is redone" in command(*run, "invert.key=level", "invert.target=1e-6")[1]
+    assert command("report", "run")[0] == 0
+    page = Path("run/report/report.html").read_text()
+    assert 'alt="walk: quantile_1e-06' in page and 'alt="walk: inversion_level' in page
+    for bad, words in (("quantiles=[2]", "probability"), ("invert.key=level", "invert.target")):
+        code, text = command(*run[:-1], bad, "out=other")
+        assert code != 0 and words in text
+
+
 def test_the_manuals_own_parts_run_from_a_folder_of_the_users(command, tmp_path, monkeypatch):
     page = (ROOT / "docs/own_parts.md").read_text()
     code, _, recipe, shell = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rarecontrol.controls.base import Control
-from rarecontrol.controls.reused import Reused
 from rarecontrol.errors import BlowUpError
 from rarecontrol.explaining.contrasts import (
     CHAIN_SHARE,
@@ -18,7 +17,6 @@ from rarecontrol.explaining.contrasts import (
     Reading,
     to_the_limit,
 )
-from rarecontrol.explaining.slopes.displaced import Displaced
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result
@@ -119,7 +117,9 @@ class Shared:
     def _tuned(self, name: str, step: float, seed: int) -> tuple[float, list[Halvings], Contrasts]:
         """A step over which log A changes little enough, its sides, and their trial run."""
         for tries in reversed(range(_MOST_RETUNINGS)):
-            sides = [Halvings(self._side(name, h)) for h in (-step, step)]
+            sides = [
+                Halvings(self.variants.following(self.control, name, h)) for h in (-step, step)
+            ]
             chains = [each[0] for each in (*sides, self.centre)]
             run = Contrasts(self.control, chains, np.array([_FIRST, _SECOND]), seed)
             try:
@@ -149,15 +149,6 @@ class Shared:
         first, bend = abs(found.value[0]), _beyond_noise(found.value[1], found.stderr[1])
         bias = _left_out(first, found.least[1]) / (self.goal.tolerance(first) / 2)
         return max(float(found.least[0]) / _MOST_SWING, math.sqrt(bias), 0.5), bend
-
-    def _side(self, name: str, offset: float) -> Control:
-        problem, variants = self.variants.on_grid(name, offset), self.variants
-        delay = problem.steps - self.control.problem.steps
-        if variants.comparison.moves_a_set(problem):
-            return Displaced(
-                self.control, problem, delay, variants.comparison.chain_time, variants.comparison.x
-            )
-        return Reused(self.control, problem, delay)
 
 
 class Apart:

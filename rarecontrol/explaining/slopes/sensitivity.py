@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from rarecontrol.controls.base import Control
 from rarecontrol.errors import BlowUpError, warn
-from rarecontrol.explaining.reuse import control_to_reuse
+from rarecontrol.explaining.reuse import control_to_reuse, visited_under
 from rarecontrol.explaining.slopes.differences import (
     SWING,
     Apart,
@@ -18,10 +17,8 @@ from rarecontrol.explaining.slopes.differences import (
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.arguments import check_shared, checked_parameters
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.findings.stability import Points
 from rarecontrol.problems.sources import copying
 from rarecontrol.sampling.result import Result
-from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving.branching import Branching, Splitter
 from rarecontrol.solving.defensive import defended
 from rarecontrol.solving.driver import paths_for
@@ -39,7 +36,6 @@ _RTOL, _ANSWER_SHARE = 0.02, 0.5
 _CHANGE, _CHANGE_APART = 0.04, 0.05
 # The step's error in log A is a product of up to about this many powers of the functions.
 _POWERS = 5
-_VISITING_PATHS, _VISITING_STEPS = 256, 5000
 # An error this many times rtol gets a note.
 _SHORT, _FALLS_SHORT = 2, "Its error is beyond rtol."
 _OUT_OF_TIME = "The time budget ended before this slope was measured. Raise seconds."
@@ -119,7 +115,7 @@ def _measured(
         yield from ((n, Slope(v, math.nan, math.inf, False, reasons)) for n, v in values.items())
         return
     goal, seed = Goal(rtol, len(values)), seeds.derive(seed, "slopes")
-    variants = Variants(build, values, result.control.problem, _visited(result.control))
+    variants = Variants(build, values, result.control.problem, visited_under(result.control))
     apart = Apart(_solver(result), result, variants, goal, seed)
     shared, change = _on_shared_paths(result, variants, goal, seed)
     steps = {name: variants.step(name, change) for name in values}
@@ -149,13 +145,6 @@ def _warned(slopes: dict[str, Slope]) -> dict[str, Slope]:
         message = f"The slope in {', '.join(doubtful)} is not reliable."
         warn(f"{message} {slopes[doubtful[0]].reasons[0]}")
     return slopes
-
-
-def _visited(control: Control) -> Points:
-    problem = control.problem
-    sampler = Sampler(control.on(problem.with_step_limit(min(problem.steps, _VISITING_STEPS))))
-    sampler.draw(_VISITING_PATHS, 0)
-    return sampler.visited
 
 
 def _on_shared_paths(

@@ -5,8 +5,11 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from rarecontrol.controls.base import Control
+from rarecontrol.controls.reused import Reused
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.explaining.slopes.comparison import Comparison, begins_alike, size_of
+from rarecontrol.explaining.slopes.displaced import Displaced
 from rarecontrol.problems.arguments import check_problem
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.derived.burn_in import with_burn_in
@@ -50,6 +53,14 @@ class Variants:
         if not problem.continuous:
             return problem
         return problem.on_grid(stretch * grid.dt, grid.scheme, grid.halvings)
+
+    def following(self, control: Control, name: str, offset: float) -> Control:
+        """The centre's control, at work on the problem at this offset."""
+        problem, comparison = self.on_grid(name, offset), self.comparison
+        delay = problem.steps - control.problem.steps
+        if comparison.moves_a_set(problem):
+            return Displaced(control, problem, delay, comparison.chain_time, comparison.x)
+        return Reused(control, problem, delay)
 
     def ignores(self, name: str, step: float) -> bool:
         """A random start may hide a rare part that no reading meets, so it is always sampled."""

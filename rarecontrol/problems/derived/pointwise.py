@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rarecontrol.errors import InputError
 from rarecontrol.problems.base import Extra, Outcome, Problem, State
+from rarecontrol.problems.derived.wrapper import Wrapper
 from rarecontrol.problems.exits import Committor, ExitProbability
 from rarecontrol.problems.level import Level
 from rarecontrol.problems.schemes.base import Step
@@ -21,7 +22,7 @@ from rarecontrol.support.modules import shallow_copy
 _OWN = len(StoppedState._fields)
 
 
-class Pointwise(Problem):
+class Pointwise(Wrapper):
     """Paths are those of the `whole` problem, which is that at the last of the ascending `points`.
     Each point is a side sum, weighted as the path was when that point was decided."""
 
@@ -30,11 +31,8 @@ class Pointwise(Problem):
     falls = True  # whether later points are rarer
 
     def __init__(self, whole: Problem, points: Sequence[float]) -> None:
-        sde = whole.sde.with_burn_in(0.0)  # the horizon holds it already
-        super().__init__(sde, whole.dt, whole.scheme, whole.horizon, whole.steps)
-        self.take_grid(whole)
-        self.whole, self.points, self.continuous = whole, tuple(points), whole.continuous
-        self.stops_early, self.extra_normals = whole.stops_early, whole.extra_normals
+        super().__init__(whole)
+        self.points = tuple(points)
         self.members = [self.at(whole, point, points[-1]) for point in points]
 
     @staticmethod
@@ -54,39 +52,8 @@ class Pointwise(Problem):
     def on_grid(self, dt: float | None, scheme: str | None, halvings: int | None = None) -> Self:
         return type(self)(self.whole.on_grid(dt, scheme, halvings), self.points)
 
-    @property
-    def time_scale(self) -> float:
-        return self.whole.time_scale
-
-    @property
-    def path_cost(self) -> float:
-        return self.whole.path_cost
-
-    def step(self, k: Tensor, x: Tensor) -> Step:
-        return self.whole.step(k, x)
-
-    def position(self, k: Tensor, x: Tensor) -> Tensor:
-        return self.whole.position(k, x)
-
-    def start_at(self, x: Tensor) -> State:
-        return self.whole.start_at(x)
-
-    def advance(
-        self, step: Step, state: State, drive: Tensor, log_weight: Tensor, extra: Extra
-    ) -> State:
-        return self.whole.advance(step, state, drive, log_weight, extra)
-
-    def alive(self, state: State) -> Tensor:
-        return self.whole.alive(state)
-
     def outcome(self, state: State) -> Outcome:
         return self.whole.outcome(state)._replace(log_side_sums=tuple(self.side_sums(state)))
-
-    def log_payoff(self, state: State) -> Tensor:
-        return self.whole.log_payoff(state)
-
-    def final_value(self, x: Tensor) -> Tensor:
-        return self.whole.final_value(x)
 
 
 class _TailByLevel(Pointwise):

@@ -1,0 +1,1 @@
+"""The level, or the number, at which a quantity has a given value."""

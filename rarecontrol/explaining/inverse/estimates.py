@@ -1,0 +1,180 @@
+"""The gap between a quantity and its target at one number: rough, by a solve, or by its control."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from rarecontrol.controls.base import Control
+from rarecontrol.errors import RareControlError, summarize
+from rarecontrol.explaining.contrasts import (
+    CHAIN_SHARE,
+    STEP_SHARE,
+    Contrasts,
+    Halvings,
+    to_the_limit,
+)
+from rarecontrol.explaining.inverse.roots import Point
+from rarecontrol.explaining.inverse.rough import rough_log
+from rarecontrol.explaining.reuse import control_to_reuse, visited_under
+from rarecontrol.explaining.slopes.variants import Variants
+from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.base import Problem
+from rarecontrol.problems.sources import copying
+from rarecontrol.sampling.result import Result
+from rarecontrol.solving.defensive import defended
+from rarecontrol.solving.solve import answer
+from rarecontrol.support import audit, budget, seeds
+
+Build = Callable[[float], Problem]
+
+# Of the time that is left, the shares of a rough estimate and of a solve.
+_ROUGH_SHARE, _SOLVE_SHARE = 0.1, 0.5
+# A control still serves while its `rel_error` grows by no more than this, and by this factor.
+_WORSE = 2.0
+_OUT_OF_TIME = "the time budget ended"
+
+
+class Estimates:
+    """`results` holds each solve, and `refusals` why a number has no estimate."""
+
+    def __init__(self, build: Build, target: float, seed: int) -> None:
+        self.build, self.target, self.seed = build, target, seed
+        self.log_target = math.log(abs(target)) if target else 0.0
+        self.unit = math.nan  # of the gap to a target of 0
+        self.problems: dict[float, Problem] = {}
+        self.results: dict[float, Result] = {}
+        self.refusals: dict[float, str] = {}
+        self.lender: _Lender | None = None
+        self.runs = 0
+
+    def problem(self, number: float) -> Problem:
+        """The last one is kept, since `build` may change what earlier ones hold."""
+        if number not in self.problems:
+            audit.settle()
+            with copying():
+                self.problems = {number: self.build(number)}
+            check_shared(self.problems[number])
+        return self.problems[number]
+
+    @property
+    def lends(self) -> bool:
+        """Whether the last solve's control can serve other numbers."""
+        with suppress(RareControlError):
+            return self.lender is not None and self.lender.parts is not None
+        return False
+
+    def value(self, gap: float) -> float:
+        return float(self.target * np.exp(min(gap, 700))) if self.target else gap * self.unit
+
+    def rough(self, number: float) -> Point:
+        """Without a solve, and with no verdict."""
+        if self.target <= 0:
+            return Point(number, math.nan)
+        return self._point(number, _ROUGH_SHARE, self._roughly)
+
+    def solved(self, number: float, rtol: float) -> Point:
+        def solve(problem: Problem) -> tuple[float, float]:
+            result = self.results[number] = answer(problem, rtol, self._fresh_seed())
+            if not result.paths:
+                raise RareControlError(_OUT_OF_TIME)
+            gap, stderr = self._gap(result)
+            if result.reliable and self.target > 0 and result.sign > 0:
+                self.lender = _Lender(self.build, Point(number, gap, rtol), result, self.seed)
+            return gap, stderr
+
+        return self._point(number, _SOLVE_SHARE, solve)
+
+    def by_the_last_control(self, number: float, rtol: float) -> Point | None:
+        """None where that does not serve."""
+        with suppress(RareControlError), budget.stage(share=_SOLVE_SHARE):
+            if self.lender and (found := self.lender.estimate(number, rtol, self._fresh_seed())):
+                return Point(number, found[0] - self.log_target, found[1])
+        return None
+
+    def _fresh_seed(self) -> int:
+        self.runs += 1
+        return seeds.derive(self.seed, self.runs)
+
+    def _point(
+        self, number: float, share: float, measure: Callable[[Problem], tuple[float, float]]
+    ) -> Point:
+        self.refusals[number] = _OUT_OF_TIME
+        with budget.stage(f"at {number:.4g}", share):
+            try:
+                problem = self.problem(number)
+            except Exception as error:
+                self.refusals[number] = summarize(error)
+                return Point(number, math.nan)
+            try:
+                point = Point(number, *measure(problem))
+            except RareControlError as error:
+                self.refusals[number] = str(error)
+            else:
+                del self.refusals[number]
+                return point
+        return Point(number, math.nan)
+
+    def _gap(self, result: Result) -> tuple[float, float]:
+        if not self.target:
+            stderr = abs(result.value) * result.log_stderr
+            self.unit = stderr * math.sqrt(result.paths) if math.isnan(self.unit) else self.unit
+            return result.value / self.unit, stderr / self.unit
+        if result.sign * self.target < 0:
+            return -math.inf, 0.0
+        return result.log_value - self.log_target, result.log_stderr
+
+    def _roughly(self, problem: Problem) -> tuple[float, float]:
+        log, noise = rough_log(problem, self.log_target, self._fresh_seed())
+        return log - self.log_target, noise
+
+
+class _Lender:
+    """A solve whose control draws paths for the problems next to it.
+
+    Its `point` has the tolerance as its error, since a missed route may hold a part of that.
+    """
+
+    def __init__(self, build: Build, point: Point, result: Result, seed: int) -> None:
+        self.build, self.point, self.result, self.seed = build, point, result, seed
+
+    @cached_property
+    def parts(self) -> tuple[Control, Variants] | None:
+        result = self.result
+        # A mean time's verdict rests on the wells of its own problem.
+        if result.control is None or result.control.problem.time_rate or result.cancels:
+            return None
+        if (control := control_to_reuse(result, self.seed)) is None:
+            return None
+        values = {"number": self.point.number}
+        variants = Variants(self.build_by_name, values, control.problem, visited_under(control))
+        return defended(control), variants
+
+    def build_by_name(self, number: float) -> Problem:
+        return self.build(number)
+
+    def estimate(self, number: float, rtol: float, seed: int) -> tuple[float, float] | None:
+        """log A and its error."""
+        if self.parts is None:
+            return None
+        (control, variants), offset = self.parts, number - self.point.number
+        try:
+            shares = variants.can_share_paths("number", offset)
+        except Exception:
+            return None  # it reads the far side too, which build may refuse
+        if not shares or variants.jump_rate("number", offset):
+            return None
+        chain, one = Halvings(variants.following(control, "number", offset)), np.eye(1)
+        run, continuous = Contrasts(control, [chain[0]], one, seed), control.problem.continuous
+        run.refine(lambda _: math.inf, judged=False)
+        if not run.sums.weights[0].rel_error < _WORSE * (1 + self.result.rel_error):
+            return None
+        found = run.refine(lambda _: CHAIN_SHARE**continuous * rtol)
+        if any(run.doubts()) or run.sums.weights[0].sign < 0:
+            return None
+        if continuous:
+            found = found.plus(to_the_limit(control, [chain], one, STEP_SHARE * rtol, seed))
+        log, stderr = float(found.value[0]), float(found.stderr[0])
+        return (log, stderr) if math.isfinite(log + stderr) else None

@@ -1,0 +1,116 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rarecontrol as rc
+from rarecontrol.explaining.inverse.roots import Line, Point
+
+EVERYWHERE = -math.inf, math.inf
+
+
+def tail(level, eps=1.0):
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0], eps)
+    return rc.TailProbability(sde, lambda x: x[..., 0] - level, 1.0)
+
+
+def assert_right(found, root):
+    assert found.reliable and abs(found.value - root) < 4 * found.stderr
+
+
+def test_the_noise_for_a_probability_is_found_from_far_away():
+    found = rc.invert(lambda eps: tail(0.1, eps), stats.norm.sf(5), start=1.0)
+    assert_right(found, 4e-4)
+    # log P has the slope 25.9/(2ε) there.
+    assert found.slope == pytest.approx(25.9 / 8e-4, rel=0.3) and not found.others
+    assert found.stderr * found.slope < 0.025
+    assert found.plot("ε").axes[0].get_xlabel() == "ε" and "Reliable" in repr(found)
+
+
+def test_a_root_may_lie_beyond_zero():
+    assert_right(rc.invert(lambda a: tail(a + 6), stats.norm.sf(4), start=1.0), -2)
+
+
+def test_a_committor_needs_no_rough_estimate():
+    def build(push):
+        sde = rc.SDE(lambda t, x: 0 * x - push, 1.0, [0.5], 0.2)
+        return rc.Committor(sde, lambda x: -x[..., 0], lambda x: x[..., 0] - 1)
+
+    assert_right(rc.invert(build, 1 / (1 + math.exp(10)), start=1.0), 2)
+
+
+@pytest.mark.parametrize("target", [0.0, -0.5])
+def test_a_payoff_may_be_asked_to_break_even_or_to_lose(target):
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [2.0])
+    found = rc.invert(lambda k: rc.Expectation(sde, lambda x: x[..., 0] - k, 1.0), target, 1.0)
+    assert_right(found, 2 - target)
+    assert found.stderr < 0.03
+
+
+def test_a_target_out_of_reach_has_no_root():
+    with pytest.warns(rc.RareControlWarning, match="no root"):
+        found = rc.invert(lambda eps: tail(1.0, eps), 0.7, start=0.1)
+    assert math.isnan(found.value) and not found.reliable and found.searched[1] > 100
+
+
+def test_a_second_root_is_named_and_a_range_chooses():
+    def build(a):
+        return tail(3 + (a - 3) ** 2)
+
+    with pytest.warns(rc.RareControlWarning, match="more than one root"):
+        found = rc.invert(build, stats.norm.sf(4), start=1.5)
+    assert not found.reliable and abs(found.value - 2) < 4 * found.stderr
+    assert found.others == pytest.approx([4], abs=0.2)
+    assert_right(rc.invert(build, stats.norm.sf(4), start=5.0, within=(3, 9)), 4)
+
+
+def test_a_root_of_the_other_sign_gets_a_note():
+    with pytest.warns(rc.RareControlWarning, match="more than one root"):
+        found = rc.invert(lambda a: tail(a * a), stats.norm.sf(4), start=1.5)
+    assert_right(found, 2)
+    assert found.others == pytest.approx([-2], abs=0.2)
+
+
+def test_a_jump_across_the_target_is_no_root():
+    with pytest.warns(rc.RareControlWarning, match="jump"):
+        found = rc.invert(lambda a: tail(1.0 + (a > 2)), stats.norm.sf(1.5), start=1.0)
+    assert not found.reliable
+
+
+def test_the_error_bar_of_a_fit_holds_as_often_as_it_claims():
+    random, misses = np.random.default_rng(0), []
+    for _ in range(300):
+        numbers = 1 + np.array([random.normal(0, 0.03), random.normal(0, 0.003), 0.05, -0.4])
+        gaps = 20 - 20 / numbers + random.normal(0, 0.02, 4)
+        points = [Point(number, gap, 0.02) for number, gap in zip(numbers, gaps, strict=True)]
+        fit = Line(1.0, EVERYWHERE, -20.0, 20.0).fit(points)
+        misses.append((fit.root - 1) * fit.slope / fit.error)
+    assert abs(np.mean(misses)) < 0.25 and 0.75 < np.std(misses) < 1.1
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_power_law_is_bracketed_at_any_scale(seed):
+    random = np.random.default_rng(seed)
+    root, power = 10 ** random.uniform(-20, 20), random.choice([-2, -1, 0.5, 1, 2])
+    line, points = Line(root * 10 ** random.uniform(-3, 3), EVERYWHERE, -20.0, 20.0), []
+    number = line.start
+    while len(points) < 20 and not ((fit := line.fit(points)) and fit.error < 0.01):
+        number = fit.root if fit else line.next_number(points) if points else number
+        points.append(Point(number, 20 - 20 * (number / root) ** power if number > 0 else math.nan))
+    assert fit.root == pytest.approx(root, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "said"),
+    [
+        ((tail(1.0), 0.1, 1.0), {}, "function from one number"),
+        ((tail, 2.0, 1.0), {}, "between 0 and 1"),
+        ((tail, 0.1, math.nan), {}, "start"),
+        ((tail, 0.1, 1.0), {"within": (2, 3)}, "within"),
+        ((lambda a: a, 0.1, 1.0), {}, "must be a quantity"),
+    ],
+)
+def test_bad_input_is_refused(arguments, options, said):
+    with pytest.raises(rc.RareControlError, match=said):
+        rc.invert(*arguments, **options)
