@@ -54,6 +54,12 @@ def test_a_target_out_of_reach_has_no_root():
     assert math.isnan(found.value) and not found.reliable and found.searched[1] > 100
 
 
+def test_a_narrow_peak_between_the_first_tries_is_climbed():
+    with pytest.warns(rc.RareControlWarning, match="more than one root"):
+        found = rc.invert(lambda a: tail(4 + (a - 2) ** 2), stats.norm.sf(4.1), start=1.0)
+    assert abs(abs(found.value - 2) - 0.1**0.5) < 4 * found.stderr
+
+
 def test_a_second_root_is_named_and_a_range_chooses():
     def build(a):
         return tail(3 + (a - 3) ** 2)

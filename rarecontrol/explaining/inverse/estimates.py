@@ -81,7 +81,8 @@ class Estimates:
             if not result.paths:
                 raise RareControlError(_OUT_OF_TIME)
             gap, stderr = self._gap(result)
-            if result.reliable and self.target > 0 and result.sign > 0:
+            # A mean time's verdict rests on the wells of its own problem.
+            if result.reliable and self.target > 0 and result.sign > 0 and not problem.time_rate:
                 self.lender = _Lender(self.build, Point(number, gap, rtol), result, self.seed)
             return gap, stderr
 
@@ -109,7 +110,7 @@ class Estimates:
                 self.refusals[number] = summarize(error)
                 return Point(number, math.nan)
             try:
-                point = Point(number, *measure(problem))
+                point = Point(number, *map(float, measure(problem)))
             except RareControlError as error:
                 self.refusals[number] = str(error)
             else:
@@ -143,10 +144,9 @@ class _Lender:
     @cached_property
     def parts(self) -> tuple[Control, Variants] | None:
         result = self.result
-        # A mean time's verdict rests on the wells of its own problem.
-        if result.control is None or result.control.problem.time_rate or result.cancels:
-            return None
-        if (control := control_to_reuse(result, self.seed)) is None:
+        branches = result.method in ("splitting", "subset")
+        control = control_to_reuse(result, self.seed) if branches else result.control
+        if control is None or result.cancels:
             return None
         values = {"number": self.point.number}
         variants = Variants(self.build_by_name, values, control.problem, visited_under(control))

@@ -301,8 +301,8 @@ class _Search:
             ends = f"{brackets[0][0].number:.6g} and {brackets[0][1].number:.6g}"
             return f"A passes the target between {ends}, but was not seen to meet it. It may jump."
         known = [p for p in self.points if not math.isnan(p.gap)]
-        if not known:
-            return f"No solve gave an estimate.{refusals[-1] if refusals else ''}"
+        if not known or low == high:
+            return f"Too few numbers gave an estimate.{refusals[-1] if refusals else ''}"
         best = min(known, key=lambda p: abs(p.gap))
         return (
             f"There seems to be no root from {low:.3g} to {high:.3g}. A comes nearest at "

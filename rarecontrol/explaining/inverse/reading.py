@@ -102,6 +102,10 @@ class Survival:
         moved = _rms(means - shortfall)
         both = 2 * moved / max(error, 1e-300) * float(of_share @ of_mean)
         variance = moved**2 + both + float(of_mean @ of_mean)
+        if is_atom:
+            # One path more might have lain an atom higher.
+            below = self.heights[last + 1] if last + 1 < len(self.heights) else edge.level
+            variance += (np.nan_to_num(level - below, posinf=0) / (share * self.effective)) ** 2
         stderrs = _rms(levels - value), math.sqrt(max(variance, 0))
         return Reading(value, stderrs[0], shortfall, stderrs[1], log, error, noise, is_atom)
 

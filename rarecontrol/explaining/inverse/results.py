@@ -118,6 +118,10 @@ class Inversion(Number):
         if seen.any():
             bars = 1.96 * self.stderrs[seen]
             axes.errorbar(self.numbers[seen], self.values[seen], bars, fmt=".", label="estimates")
+        if math.isfinite(self.value + self.stderr):
+            away = 10 * self.stderr * np.linspace(-1, 1, 21)
+            tangent = self.target * np.exp(self.slope * away) if self.target else self.slope * away
+            axes.plot(self.value + away, tangent, "r:", label="fitted slope")
         self._mark(axes, self.target, "root")
         is_positive = self.target > 0 and (self.values[seen] > 0).all()
         axes.set(xlabel=name, ylabel="A", yscale="log" if is_positive else "linear")
@@ -135,5 +139,5 @@ class Inversion(Number):
 def plus_minus(value: float, stderr: float) -> str:
     """With as many digits as the error leaves."""
     is_inexact = value and 0 < stderr < math.inf and math.isfinite(value)
-    digits = 2 + math.floor(math.log10(1 + abs(value) / stderr)) if is_inexact else 6
+    digits = 2 + math.ceil(math.log10(1 + abs(value) / stderr)) if is_inexact else 6
     return f"{value:.{min(digits, 12)}g} ± {stderr:.2g}"

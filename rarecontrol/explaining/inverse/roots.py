@@ -13,7 +13,7 @@ _LINEAR_SHARE = 1 / 16
 # near a refused number is approached.
 _FIRST_STEP, _LONG_STEP, _REACH, _NEAREST = 0.35, 1.2, 16.0, 0.2
 _TOWARDS_ZERO, _MOST_AT_AN_EXTREME = 8.0, 4
-_SIGMAS, _ITERATIONS = 3.0, 8
+_SIGMAS, _ITERATIONS, _CONVERGED = 3.0, 12, 0.02
 # Neighbours share the error of their time step, so a fit keeps this share of the least one.
 _COMMON = 0.75
 # Other roots are looked for at these multiples of the first.
@@ -81,7 +81,7 @@ class Line:
         return self.allowed(self.unit * math.sinh(place))
 
     def allowed(self, number: float) -> float:
-        return min(max(number, self.within[0]), self.within[1])
+        return min(max(float(number), self.within[0]), self.within[1])
 
     def height(self, point: Point) -> float:
         """log A grows as a power of most numbers, so this is about linear in their place."""
@@ -167,10 +167,10 @@ class Line:
             slope = float(terms[1]) / span
             root -= float(np.clip(terms[0] / (terms[1] or 1), -1, 1)) * span
         miss = float(abs(rows[:-1] @ terms - gaps / noise).max())
-        error = max(math.hypot(errors[0], terms[0]), _COMMON * stderrs.min())
+        error = max(math.hypot(errors[0], terms[0]), _COMMON * float(stderrs.min()))
         fit = Fit(root, slope, error, float(errors[1] / (abs(terms[1]) or 1e-300)), span, miss)
         is_near = abs(numbers - root).min() < span / 2 and self.allowed(root) == root
-        return fit if is_near else None
+        return fit if is_near and abs(terms[0]) < _CONVERGED * abs(terms[1]) else None
 
     def _beyond(self, points: Sequence[Point], known: Sequence[Point], way: int) -> float | None:
         """Past the last of the `known` points that way, by a secant or else twice as far."""
