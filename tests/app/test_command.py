@@ -533,7 +533,14 @@ def test_quantiles_and_roots_are_added_to_a_run_and_shown_in_its_report(command,
         "    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0])\n"
         "    return rc.TailProbability(sde, lambda x: x[..., 0] - level, 1.0)\n"
     )
-    run = "problem=walk.yaml methods=[naive] paths=1000 ensemble=0 solve.rtol=0.02 out=run".split()
+    run = [
+        "problem=walk.yaml",
+        "methods=[naive]",
+        "paths=1000",
+        "ensemble=0",
+        "solve.rtol=0.02",
+        "out=run",
+    ]
     assert command(*run)[0] == 0
     code, text = command(*run, "quantiles=[1e-6]", "invert.key=level", "invert.target=1e-6")
     (level,), (root,) = (results("run")[kind] for kind in ("quantiles", "inversions"))

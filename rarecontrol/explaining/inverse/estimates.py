@@ -66,6 +66,10 @@ class Estimates:
             return self.lender is not None and self.lender.parts is not None
         return False
 
+    def was_cut(self, point: Point) -> bool:
+        result = self.results.get(point.number)
+        return self.refusals.get(point.number) == _OUT_OF_TIME or bool(result and result.cut_short)
+
     def value(self, gap: float) -> float:
         return float(self.target * np.exp(min(gap, 700))) if self.target else gap * self.unit
 
@@ -83,7 +87,7 @@ class Estimates:
             gap, stderr = self._gap(result)
             # A mean time's verdict rests on the wells of its own problem.
             if result.reliable and self.target > 0 and result.sign > 0 and not problem.time_rate:
-                self.lender = _Lender(self.build, Point(number, gap, rtol), result, self.seed)
+                self.lender = _Lender(self.build, Point(number, gap, stderr), result, self.seed)
             return gap, stderr
 
         return self._point(number, _SOLVE_SHARE, solve)
@@ -135,7 +139,7 @@ class Estimates:
 class _Lender:
     """A solve whose control draws paths for the problems next to it.
 
-    Its `point` has the tolerance as its error, since a missed route may hold a part of that.
+    It vouches for them to its own error only, since a missed route may hold a part of that.
     """
 
     def __init__(self, build: Build, point: Point, result: Result, seed: int) -> None:
