@@ -10,6 +10,7 @@ template: |
     rarecontrol problem=tail_2d 'methods=[solve]' solve.rtol=0.01     one trusted number
     rarecontrol problem=my_problem.yaml           your own SDE
     rarecontrol problem=ou_exit 'methods=[solve]' 'sensitivity=[eps,T]' 'curves=[level]'
+    rarecontrol problem=ou_exit 'methods=[solve]' 'quantiles=[1e-6]' invert.key=eps invert.target=1e-6
     rarecontrol experiment=table3 size=quick      a paper's table and figures
     rarecontrol -m loss=hjb,log_variance seed=0,1,2 out=runs/sweep    a sweep
     rarecontrol report runs/sweep                 HTML, CSV and Markdown from run folders
