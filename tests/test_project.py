@@ -1,5 +1,6 @@
 import ast
 import re
+import tomllib
 from pathlib import Path
 from unittest import mock
 
@@ -78,3 +79,9 @@ def test_the_references_name_every_function_and_setting():
     assert [name for name in rc.__all__ if f"rc.{name}" not in api] == []
     keys = set(OmegaConf.load(ROOT / "conf/config.yaml")) - {"defaults", "hydra"}
     assert [key for key in keys if f"`{key}" not in settings] == []
+
+
+def test_every_subpackage_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = (path.parent.relative_to(ROOT) for path in (ROOT / "rarecontrol").rglob("*.py"))
+    assert {".".join(folder.parts) for folder in folders} <= set(listed)
