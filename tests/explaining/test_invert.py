@@ -78,9 +78,19 @@ def test_a_root_of_the_other_sign_gets_a_note():
     assert found.others == pytest.approx([-2], abs=0.2)
 
 
-def test_a_jump_across_the_target_is_no_root():
+def test_a_probability_near_one_is_met_in_its_complement():
+    found = rc.invert(lambda a: tail(a - 100), 0.99, start=98.0)
+    assert_right(found, 100 + stats.norm.isf(0.99))
+    assert found.stderr < 0.012
+
+
+@pytest.mark.parametrize(("low", "jump"), [(1.0, 1.0), (4.0, 0.1)])
+def test_a_jump_across_the_target_is_no_root(low, jump):
+    def build(a):
+        return tail(low + 0.1 * (a - 2) + jump * (a > 2))
+
     with pytest.warns(rc.RareControlWarning, match="jump"):
-        found = rc.invert(lambda a: tail(1.0 + (a > 2)), stats.norm.sf(1.5), start=1.0)
+        found = rc.invert(build, stats.norm.sf(low + jump / 2), start=1.0)
     assert not found.reliable
 
 

@@ -86,6 +86,36 @@ def test_the_plateau_is_the_quantile_if_little_lies_above_it():
     assert found.reached == pytest.approx(1)
 
 
+def test_rare_losses_above_an_atom_enter_its_shortfall():
+    found = rc.quantile(of_a_normal(lambda z: 1e6 * (z - 4.5).relu() - 1), 0.05)
+    assert_right(found, -1, 1e6 * (stats.norm.pdf(4.5) - 4.5 * stats.norm.sf(4.5)) - 1)
+
+
+@pytest.mark.parametrize("wall", [lambda x: x.clamp(max=1), lambda x: 1 - (1 - x).abs()])
+def test_an_exits_height_ends_at_a_wall(wall):
+    sde = rc.SDE(lambda t, x: 0 * x, 1.0, [0.0], after_step=wall)
+    found = rc.quantile(rc.ExitProbability(sde, lambda x: x[..., 0] - 0.5, 1.0), 0.6)
+    top = stats.norm.isf(0.3)
+    mean = (2 * (stats.norm.pdf(top) - stats.norm.pdf(1)) + 2 * stats.norm.sf(1)) / 0.6
+    assert_right(found, top - 0.5, mean - 0.5)
+
+
+def test_paths_that_explode_beyond_the_set_leave_the_shortfall_unknown():
+    sde = rc.SDE(lambda t, x: x * x - x, 1.0, [0.0], 0.1)
+    with pytest.warns(rc.RareControlWarning, match="blow up"):
+        found = rc.quantile(rc.ExitProbability(sde, lambda x: x[..., 0] - 1.5, 10.0), 0.3)
+    level = found.value + 1.5
+    check = rc.solve(rc.ExitProbability(sde, lambda x: x[..., 0] - level, 10.0), 0.02)
+    assert check.value == pytest.approx(0.3, rel=0.1)
+
+
+def test_an_unstable_chain_has_no_quantile():
+    sde = rc.SDE(lambda t, x: -50 * x, 1.0, [0.0])
+    with pytest.warns(rc.RareControlWarning, match="dt"):
+        found = rc.quantile(rc.TailProbability(sde, lambda x: x[..., 0], 1.0, 0.05), 0.999)
+    assert not found.reliable
+
+
 @pytest.mark.parametrize("method", ["splitting", "subset"])
 def test_particles_that_branch_give_the_heights_of_an_exit(method):
     problem = rc.ExitProbability(brownian(), lambda x: x[..., 0] - 2.5, 1.0, 0.05)

@@ -15,7 +15,7 @@ from rarecontrol.instanton.matrix_free.grid import one_step_is_exact
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.derived.highest import highest
 from rarecontrol.problems.derived.pointwise import pointwise_kind
-from rarecontrol.problems.findings.stability import Points
+from rarecontrol.problems.findings.stability import Points, instability
 from rarecontrol.problems.findings.step_size import FEWEST_STEPS, RESOLVED, StepSize, grid_steps
 from rarecontrol.sampling.whole_paths import WholePaths
 from rarecontrol.splitting.subsets import ACCEPTED, RARITY, Level, Paths, Subsets, passable
@@ -27,15 +27,16 @@ _FEWEST_PATHS, _SCOUTS = 256, 4
 _CORRELATION = 5.0
 # Where fewer than this share lie above a tie, the paths are led on by their rays.
 _PLATEAU = 1 / 32
-_STRENGTHS = (2, 4, 8, 16, 32)
+_STRENGTHS = (1, 2, 4, 8, 16, 32)
 # The step may be this many times an accurate one. Accuracy asks for no more steps than the second.
-_SLACK, _MOST_STEPS, _MOST_GRIDS = 3.0, 3200, 4
+_SLACK, _MOST_STEPS, _MOST_GRIDS, _MOST_REFINED = 3.0, 3200, 3, 8
 
 
 class Climb(NamedTuple):
     """`logs` is log P(H ≥ c) at the ascending `levels`, from so many `paths` a stage.
 
-    If it `is_bounded`, far stronger noise did not pass the last level either.
+    If it `is_bounded`, far stronger noise did not pass the last level either. `normals` are those
+    of some paths of the last stage.
     """
 
     grid: Problem
@@ -43,6 +44,15 @@ class Climb(NamedTuple):
     logs: np.ndarray
     paths: int
     is_bounded: bool
+    normals: Tensor
+
+    def is_a_bound(self, level: float) -> bool:
+        """Whether far stronger noise does not pass it, beyond rounding."""
+        return _is_a_bound(WholePaths(highest(self.grid)), self.normals, just_above(level))
+
+    def instability(self) -> str | None:
+        points = WholePaths(highest(self.grid)).points(self.normals[:_SCOUTS])
+        return instability(self.grid, points, self.grid.steps)
 
     def noise(self, log_probability: float) -> float:
         """The standard error of log(P/(1 − P)) there."""
@@ -86,7 +96,9 @@ def climb(problem: Problem, lowest: float, work: float, seed: int, to: float = m
             continue
         if last or (steps := run.steps_needed()) <= grid.steps:
             break
-        grid = grid.on_grid(grid.dt / grid_steps(steps / grid.steps, 1), grid.scheme)
+        grid = grid.on_grid(
+            grid.dt / grid_steps(min(steps / grid.steps, _MOST_REFINED), 1), grid.scheme
+        )
     return found
 
 
@@ -107,6 +119,10 @@ def rough_grid(problem: Problem) -> Problem:
     fewest, slack = (FEWEST_STEPS // 2, 2.0) if problem.sde.is_large else (FEWEST_STEPS, 1.0)
     grid = StepSize(problem).scouted(span, plain_paths, fewest, slack)
     return grid.on_grid(StepSize(problem).aligned(grid.dt), grid.scheme)
+
+
+def _is_a_bound(chain: WholePaths, normals: Tensor, level: float) -> bool:
+    return not any((chain.outcomes(factor * normals)[0] > level).any() for factor in _STRENGTHS)
 
 
 class _Run:
@@ -130,11 +146,15 @@ class _Run:
                 break
             if rarity * _PLATEAU <= 1:
                 self.paths = self._beyond(self.subsets, self.paths, height, rarity)
-            elif (is_bounded := self._is_a_bound(height)) or not self._leave(height, lowest):
-                break
+            else:
+                rarest = self.paths.normals[self.paths.rank.argsort()[-_FEWEST_PATHS:]]
+                is_bounded = _is_a_bound(self.subsets.chain, rarest, height)
+                if is_bounded or not self._leave(height, lowest):
+                    break
             levels[-1], logs[-1] = heights[heights <= height], logs[-1][heights <= height]
         found = (torch.cat(parts).cpu().numpy() for parts in (levels, logs))
-        return Climb(self.grid, next(found), next(found), self.count, is_bounded)
+        normals = self.paths.normals[:_FEWEST_PATHS].clone()
+        return Climb(self.grid, next(found), next(found), self.count, is_bounded, normals)
 
     def steps_needed(self) -> float:
         """To follow the rarest paths."""
@@ -153,11 +173,6 @@ class _Run:
         self.move = min(self.move * math.exp(2 * (accepted - ACCEPTED)), 1.0)
         self.log -= math.log(rarity)
         return paths
-
-    def _is_a_bound(self, height: float) -> bool:
-        chain, normals = self.subsets.chain, self.paths.normals[:_FEWEST_PATHS]
-        reached = (chain.outcomes(strength * normals)[0] for strength in _STRENGTHS)
-        return not (self.paths.rank > height).any() and not any((h > height).any() for h in reached)
 
     def _leave(self, plateau: float, lowest: float) -> bool:
         """Lead the paths above it, unless that is too rare to matter."""

@@ -41,7 +41,8 @@ def invert(
     Args:
         build: is called with plain floats. A number at which it raises counts as out of range.
         start: a first guess, which also gives the number's scale and sign.
-        rtol: the relative standard error of the quantity at the answer.
+        rtol: the relative standard error of the quantity at the answer. For a probability above ½,
+            that of its complement.
         within: the least and the greatest number to try.
     """
     if isinstance(build, Problem) or not callable(build):
@@ -55,6 +56,8 @@ def invert(
     within, first = _checked_range(within, start), estimates.problem(start)
     check_target(first, target)
     depth = max(abs(estimates.log_target), _LEAST_FOR_A_PAYOFF if first.signed else _LEAST_DEPTH)
+    if first.is_probability:
+        depth, rtol = -estimates.log_target, rtol * min(1 / target - 1, 1)
     line = Line(start, within, estimates.log_target, depth)
     search = RootSearch(estimates, line, rtol)
     with budget.of(seconds, progress) as whole:

@@ -12,6 +12,7 @@ from rarecontrol.explaining.inverse.reading import Anchor, QuantileSample
 from rarecontrol.explaining.inverse.results import Quantile
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.derived.highest import LOST
 from rarecontrol.problems.exits import ExitProbability
 from rarecontrol.problems.tail import TailProbability
 from rarecontrol.sampling.result import Result
@@ -33,6 +34,12 @@ _DEEP, _LEAST_SOLVE_WORK = 0.25, 2.0
 _FINER = 8
 _OUT_OF_TIME = "The time budget ended before the quantile was found. Raise seconds."
 _NO_EDGE = "No level could be found that is passed a little more often than the quantile."
+_LOST = "Paths that go on beyond the quantile blow up, so the shortfall is infinite or unknown."
+_UNCHECKED = "No solve has checked the burn-in. Give a lower probability."
+_LEAKS = (
+    "Paths that leave the well during the burn-in count at this level, and not at the problem's "
+    "own. Give the start a law in place of stationary()."
+)
 _BOUNDED = "The level seems to end there: noise up to 32 times as strong does not pass it."
 
 
@@ -163,22 +170,47 @@ class _Search:
         if survival is None or not is_deep:
             drive(sample, sample.count, "heights")
             self._report(sample, result)
-            return None
+            return self._beyond_an_atom(sample, result)
         wanted = math.exp(self._likelier(_AIM_SIGMAS / math.sqrt(_SEEN)) - edge.log)
         last = int(survival.last_at(max(wanted, _SEEN / survival.effective)))
         seen = survival.anchor(last)
         if not survival.is_atom(seen.level):
             return seen.level, None
-        if self.aim.is_bounded and math.isclose(seen.level, self.aim.levels[-1], rel_tol=1e-9):
+        if self.aim.is_a_bound(seen.level):
             self._report(sample, result, _BOUNDED)
             return None
         return just_above(seen.level), seen
+
+    def _beyond_an_atom(
+        self, sample: QuantileSample, result: Result | None
+    ) -> tuple[float, Anchor] | None:
+        """The few paths above it may hold most of the shortfall, so they need their own solve."""
+        if sample.survival is None or not (found := sample.reading).is_atom:
+            return None
+        is_known = result is not None and sample.families_above() >= _SEEN
+        if is_known or found.value < sample.anchors[0].level or self.aim.is_a_bound(found.value):
+            return None
+        self.best = replace(self.best, reliable=False, reasons=(_OUT_OF_TIME,))
+        return just_above(found.value), Anchor(found.value, found.log_probability, found.error)
+
+    def _doubts(self, sample: QuantileSample, result: Result | None) -> list[str]:
+        assert sample.survival is not None
+        grid = sample.sampler.grid
+        if result is not None:
+            reasons = list(result.reasons)
+        else:
+            with budget.untimed():
+                reasons = list(filter(None, [self.aim.instability()]))
+            reasons += [_UNCHECKED] * bool(grid.sde.burn_in)
+        if isinstance(self.problem, ExitProbability) and self.problem.barring and not grid.barring:
+            reasons.append(_LEAKS)
+        return reasons + ([_LOST] if sample.survival.heights[0] >= LOST / 2 else sample.doubts())
 
     def _report(self, sample: QuantileSample, result: Result | None, *notes: str) -> None:
         if (survival := sample.survival) is None:
             return
         found, edge, grid = sample.reading, sample.anchors[0], sample.sampler.grid
-        reasons = (*(result.reasons if result else ()), *sample.doubts())
+        reasons = tuple(self._doubts(sample, result))
         if not notes and sample.shortfall() > 2:
             short = (
                 f"The probability there is known to {found.error:.1%} only, which is above rtol."

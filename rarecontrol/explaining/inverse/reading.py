@@ -161,6 +161,11 @@ class QuantileSample(Sample):
             return max(found.noise * math.sqrt(LEAST_EFFECTIVE_PATHS), enough)
         return found.noise / tolerance
 
+    def families_above(self) -> int:
+        """That have passed the quantile."""
+        assert self.survival is not None
+        return self.survival.weights_above(self.reading.value, 1).hits
+
     def is_doubted(self) -> bool:
         return bool(self.doubts())
 

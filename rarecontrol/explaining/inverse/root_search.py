@@ -60,7 +60,12 @@ class RootSearch:
             self._look_for_others(fit)
 
     def is_settled(self, fit: Fit) -> bool:
-        return fit.miss <= _SIGMAS and fit.error <= 2 * self.reachable
+        return fit.miss <= _SIGMAS and fit.error <= 2 * self.reachable and self._was_met()
+
+    def _was_met(self) -> bool:
+        """A fit between two points cannot see a jump."""
+        near = _SIGMAS * self.reachable
+        return any(abs(p.gap) < near and p.stderr < near / 2 for p in self.points)
 
     def _take_aim(self) -> None:
         line = self.line
@@ -89,7 +94,7 @@ class RootSearch:
         if (fit := line.fit(points)) is not None:
             if fit.miss > _SIGMAS and len(points) > _MOST_SOLVES / 2:
                 return None
-            if fit.error > _SLACK * self.reachable:
+            if fit.error > _SLACK * self.reachable or not self._was_met():
                 return _Step(fit.root, self.rtol)
             return self._for_the_slope(fit) if fit.slope_error > SLOPE_ERROR else None
         if len(points) == 1 and math.isfinite(points[0].gap):
@@ -104,7 +109,7 @@ class RootSearch:
             offset = first.gap - aim.slope * (first.number - aim.root)
             moved = [point._replace(gap=point.gap + offset) for point in self.rough]
             fit = line.fit(moved)
-            if fit is not None and abs(first.gap) < _CLEAR * first.stderr / 2:
+            if fit is not None and abs(first.gap) < _CLEAR * first.stderr / 2 and self._was_met():
                 return self._for_the_slope(fit._replace(error=first.stderr))
             number = fit.root if fit else line.next_number(moved)
             return None if number is None else _Step(number, self.rtol)
@@ -133,7 +138,7 @@ class RootSearch:
         line, estimates = self.line, self.estimates
         if any(not math.isnan(point.gap) for point in self.rough):
             with budget.stage("looking for other roots", _AIMING_SHARE):
-                for number in line.around(fit.root, self.rough):
+                for number in line.around(fit, self.rough):
                     self.rough.append(estimates.rough(number))
         for way in (1, -1):
             # The rough estimates have a root of their own.

@@ -130,12 +130,10 @@ class Line:
         first, last = self.place(low.number), self.place(high.number)
         return self.number(first + share * (last - first))
 
-    def around(self, root: float, points: Sequence[Point]) -> list[float]:
+    def around(self, fit: Fit, points: Sequence[Point]) -> list[float]:
         """Numbers at which another root would show, where none of the `points` is yet."""
-        size, tried = (
-            max(root, self.start / 4, key=abs) or 1.0,
-            [self.place(p.number) for p in points],
-        )
+        size = math.copysign(max(abs(fit.root), 2 * fit.span), fit.root)
+        tried = [self.place(point.number) for point in points]
         numbers = dict.fromkeys(self.number(self.place(factor * size)) for factor in _AROUND)
         return [n for n in numbers if min(abs(self.place(n) - t) for t in tried) > 2 * _FIRST_STEP]
 

@@ -15,6 +15,8 @@ from rarecontrol.problems.stopped import StoppedProblem, StoppedState
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot
 
+# The height of a path that blew up inside the set.
+LOST = 1e100
 _OWN = len(StoppedState._fields)
 
 
@@ -71,8 +73,12 @@ class Onward(Wrapper):
         after = self.whole.distances(step.k + 1, moved)
         latest = _top(self.whole, step, moved, before, after, extra)
         latest = torch.where(step.k < self.whole.lead, latest, latest.maximum(top))
+        # The SDE need not be defined, or stay finite, inside the set.
+        lost = moves & (top >= 0) & ~(latest.abs() + moved.abs().sum(-1) < LOST)
+        moved = torch.where(lost[..., None], self.sde.x0, moved)
         x, after = (torch.where(moves[..., None], *pair) for pair in ((moved, x), (after, before)))
-        return x, log_weight, after, torch.where(moves, latest, top), begins
+        top = torch.where(lost, LOST, torch.where(moves, latest, top))
+        return x, log_weight, after, top, torch.where(lost, math.inf, begins)
 
     def alive(self, state: State) -> Tensor:
         return Problem.alive(self, state)
@@ -102,6 +108,9 @@ def _top(
     normal = sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
     normal = normal * (beyond * (dot(normal, normal) + 1e-300).rsqrt())[..., None]
     # Read from the level itself, the top cannot pass a bound of it.
-    between = level.height(higher + sigma.apply(normal), t)
+    farthest, wall = higher + sigma.apply(normal), problem.sde.after_step
+    between = level.height(
+        wall.inside(t, farthest) if wall and problem.sde.has_limit else farthest, t
+    )
     top = last.maximum(first)
     return torch.where(step.k < problem.lead, last, torch.where(between > top, between, top))
