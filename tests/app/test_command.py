@@ -548,6 +548,7 @@ def test_quantiles_and_roots_are_added_to_a_run_and_shown_in_its_report(command,
     assert level["reliable"] and abs(level["value"] + 2 - norm.isf(1e-6)) < 4 * level["stderr"]
     assert root["reliable"] and abs(root["value"] - norm.isf(1e-6)) < 4 * root["stderr"]
     assert "nothing is redone" in command(*run, "invert.key=level", "invert.target=1e-6")[1]
+    assert "nothing is redone" in command(*run, "quantiles=[1e-6]")[1]
     assert command("report", "run")[0] == 0
     page = Path("run/report/report.html").read_text()
     assert 'alt="walk: quantile_1e-06' in page and 'alt="walk: inversion_level' in page

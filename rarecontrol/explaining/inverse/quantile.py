@@ -64,7 +64,7 @@ def quantile(
     probability = checked_probability(problem, probability)
     rtol, seconds = limits.rtol("rtol", rtol), checks.positive("seconds", seconds)
     seed, rtol = checks.count("seed", seed, least=0), rtol * min(1 / probability - 1, 1)
-    search = _Search(problem, math.log(probability), rtol, seed)
+    search = _Search(problem, probability, rtol, seed)
     with budget.of(seconds, progress) as whole:
         search.run()
     found = search.best
@@ -97,9 +97,9 @@ class _Search:
 
     aim: Climb
 
-    def __init__(self, problem: Problem, log_probability: float, rtol: float, seed: int) -> None:
-        self.problem, self.log, self.rtol, self.seed = problem, log_probability, rtol, seed
-        self.best = Quantile(math.exp(log_probability), reasons=(_OUT_OF_TIME,))
+    def __init__(self, problem: Problem, probability: float, rtol: float, seed: int) -> None:
+        self.problem, self.log, self.rtol, self.seed = problem, math.log(probability), rtol, seed
+        self.best = Quantile(probability, reasons=(_OUT_OF_TIME,))
 
     def run(self) -> None:
         with budget.stage("aiming", _AIMING) as stage:
