@@ -20,7 +20,7 @@ from rarecontrol.support.memory import memo
 
 # A level aims at being passed by one path in so many. The last needs one hit in the second.
 RARITY, _LAST_RARITY = 4, 8
-_MOST_LEVELS, ACCEPTED = 80, 0.4
+_MOST_LEVELS, _ACCEPTED = 80, 0.4
 _PILOT_PATHS, _FEWEST_PATHS, _NORMALS = 1024, 64, 2**24
 # Added to the log of an outcome, so that a path that is paid ranks above any that is not.
 _PAID = 1e4
@@ -79,7 +79,7 @@ class Subsets:
     def children(
         self, parents: Paths, level: Level, generator: torch.Generator
     ) -> tuple[Paths, float]:
-        """By Crank–Nicolson moves, which keep the noise's law. Also the share that was accepted."""
+        """By Crank–Nicolson moves, which keep the noise's law. Also a better step for the next."""
         states, accepted, kept = [parents], 0.0, math.sqrt(1 - level.step**2)
         for _ in range(level.children - 1):
             old = states[-1]
@@ -90,7 +90,8 @@ class Subsets:
                 ours[refused] = theirs[refused]
             states.append(new)
             accepted += (1 - float(refused.double().mean())) / (level.children - 1)
-        return Paths(*map(torch.cat, zip(*states, strict=True))), accepted
+        step = min(level.step * math.exp(2 * (accepted - _ACCEPTED)), 1.0)
+        return Paths(*map(torch.cat, zip(*states, strict=True))), step
 
     def ranked(self, normals: Tensor, ancestor: Tensor) -> Paths:
         problem, (log_size, height) = self.problem, self.chain.outcomes(normals)
@@ -155,7 +156,6 @@ def subsets_of(problem: Problem, by_rays: bool) -> Subsets | None:
         if rarity == math.inf:
             break
         level = Level(height, max(round(rarity * count / len(logs)), 2), step)
-        paths, accepted = subsets.children(paths.rows(paths.rank > level.height), level, generator)
+        paths, step = subsets.children(paths.rows(paths.rank > level.height), level, generator)
         subsets.levels.append(level)
-        step = min(step * math.exp(2 * (accepted - ACCEPTED)), 1.0)
     return None

@@ -18,7 +18,7 @@ from rarecontrol.problems.derived.pointwise import pointwise_kind
 from rarecontrol.problems.findings.stability import Points, instability
 from rarecontrol.problems.findings.step_size import FEWEST_STEPS, RESOLVED, StepSize, grid_steps
 from rarecontrol.sampling.whole_paths import WholePaths
-from rarecontrol.splitting.subsets import ACCEPTED, RARITY, Level, Paths, Subsets, passable
+from rarecontrol.splitting.subsets import RARITY, Level, Paths, Subsets, passable
 from rarecontrol.support import seeds
 from rarecontrol.support.entry import entry_point
 
@@ -169,8 +169,7 @@ class _Run:
     def _beyond(self, subsets: Subsets, paths: Paths, height: float, rarity: float) -> Paths:
         passed = paths.rows(paths.rank > height)
         level = Level(height, max(round(self.count / len(passed.rank)), 2), self.move)
-        paths, accepted = subsets.children(passed, level, self.generator)
-        self.move = min(self.move * math.exp(2 * (accepted - ACCEPTED)), 1.0)
+        paths, self.move = subsets.children(passed, level, self.generator)
         self.log -= math.log(rarity)
         return paths
 

@@ -152,12 +152,9 @@ class _Lender:
         control = control_to_reuse(result, self.seed) if branches else result.control
         if control is None or result.cancels:
             return None
-        values = {"number": self.point.number}
-        variants = Variants(self.build_by_name, values, control.problem, visited_under(control))
+        values, visited = {"number": self.point.number}, visited_under(control)
+        variants = Variants(lambda number: self.build(number), values, control.problem, visited)
         return defended(control), variants
-
-    def build_by_name(self, number: float) -> Problem:
-        return self.build(number)
 
     def estimate(self, number: float, rtol: float, seed: int) -> tuple[float, float] | None:
         """log A and its error."""

@@ -51,7 +51,7 @@ class Number:
             label = f"{name} {plus_minus(self.value, self.stderr)}"
             axes.errorbar(self.value, height, xerr=1.96 * self.stderr, fmt="ro", label=label)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(frameon=False)
+            axes.legend(framealpha=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
