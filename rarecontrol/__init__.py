@@ -11,6 +11,7 @@ from rarecontrol.native.library import build_ahead
 from rarecontrol.problems.exits import Committor, ExitProbability, MeanExitTime, RiskSensitive
 from rarecontrol.problems.expectation import Expectation
 from rarecontrol.problems.free_energy import FreeEnergy
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.named import named_problem
 from rarecontrol.problems.operators import Fourier, Operator
 from rarecontrol.problems.sde import SDE
@@ -55,6 +56,7 @@ __all__ = [
     "Expectation",
     "Fourier",
     "FreeEnergy",
+    "GrowthRate",
     "Loss",
     "MeanExitTime",
     "Operator",

@@ -81,6 +81,8 @@ def _residual(control: Control, k: int | Tensor, x: Tensor, signs: Tensor) -> Te
     with torch.enable_grad():
         drive = tracked(shift)
         ahead = potential_of(control, k + 1, step.after(drive))
+        if (kick := control.problem.kick_reward(step, drive)) is not None:
+            ahead, shared = ahead + kick, False
         slope = gradient(ahead, drive, graph=not shared) / step.dt
         if shared:
             # One copy of a single point for each row of the Hessian.

@@ -13,8 +13,11 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.variate import ControlVariate, UserVariate
 from rarecontrol.errors import BlowUpError
+from rarecontrol.instanton.orbits.survey import survey
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.chunks import Chunk, each_chunk
+from rarecontrol.sampling.cloning import require_stationary_law
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import Stretch, simulate
@@ -35,6 +38,9 @@ class SVA:
 
     It is signed so that log w = g(0, x0)/ε + ε^(order − 1) Q as dt → 0. Where the payoff can be
     zero, Q is −∞ on the misses, and its statistics are over the hits.
+
+    For a growth rate, Q_t = (Hg − λ)/ε^order on paths that begin on the best orbit, and Q_f = 0.
+    λ is the potential's own, the mean of Hg, and stands in `start_value`.
 
     Attributes:
         q: Q on each path that hit, which is its law.
@@ -88,6 +94,9 @@ def sva(
         compile: force the compiled steps on or off. By default they are used where they pay.
     """
     bound = bind(problem, control)
+    if isinstance(bound.problem, GrowthRate):
+        require_stationary_law(bound)
+        bound = bound.on(bound.problem.started_from(survey(bound.problem).homes()[0]))
     problem = bound.problem
     if problem.time_rate and isinstance(bound, Plain):
         bound = UserVariate(problem, lambda x: 0 * x[..., 0])
@@ -115,6 +124,12 @@ def sva(
             "differentiable wherever they go."
         )
     unit, sums = problem.eps**order, sums[sums[:, 0] > 0]
+    if isinstance(problem, GrowthRate):
+        start_value = rate = float(integral.mean()) / problem.path_time
+        log_weights = log_weights - (final + rate * problem.path_time) / problem.eps
+        integral, final = integral - rate * problem.path_time, torch.zeros_like(final)
+        sums[:, 2] = (sums[:, 2] - rate * (2 * sums[:, 1] - rate * sums[:, 0])).clamp(min=0)
+        sums[:, 1] -= rate * sums[:, 0]
     times = problem.times(problem.indices(len(sums) + 1)[:, 0])
     rate_unit = unit * times.diff() / problem.dt if problem.knots else unit
     return SVA(
@@ -155,6 +170,8 @@ def _measure(
     lengths = problem.endings(state)[0]
     for k in lengths.unique().tolist():
         last[lengths == k] = potential_of(control, k, state[0][lengths == k])
+    if problem.is_rate:
+        last -= potential_of(control, 0, problem.start(paths)[0])
     outcome = checked_outcome(problem, state)
     if linear:
         assert outcome.length is not None

@@ -14,11 +14,11 @@ from rarecontrol.app.own_problem import build_from_file, read_problem_file
 from rarecontrol.app.released import as_released
 from rarecontrol.app.sweep import OBJECTIVES
 from rarecontrol.errors import InputError, summarize
+from rarecontrol.explaining.curves.tracing import checked_axis
 from rarecontrol.explaining.inverse.inversion import check_target
 from rarecontrol.explaining.inverse.quantile import checked_probability
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
-from rarecontrol.problems.derived.pointwise import pointwise_kind
 from rarecontrol.problems.named import named_problem
 from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.noise import PRECISIONS
@@ -205,7 +205,7 @@ def _explanations(config: dict[str, Any], problem: Problem) -> dict[str, Any]:
         invert["target"] = checks.number("invert.target", invert["target"])
         check_target(problem, invert["target"])
     for against in listed("curves"):
-        pointwise_kind(problem, against)
+        checked_axis(problem, against)
     count = config["ensemble"]
     return {
         "quantiles": list(

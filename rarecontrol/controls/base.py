@@ -264,7 +264,7 @@ class Potential(Control):
 
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         """g at the chain's states x of step k, from 0 to n. A tensor k must be below n."""
-        if isinstance(k, int) and k == self.problem.steps:
+        if isinstance(k, int) and k == self.problem.steps and not self.problem.is_rate:
             return self.problem.final_value(x)
         return self.jet(self.problem.step(self.problem.index(k), x)).value
 
@@ -294,7 +294,7 @@ class Potential(Control):
         return self.value(k, state) - problem.unpaid(problem.index(k), position)
 
     def nearest_step(self, t: float) -> int:
-        k = self.problem.nearest_step(t)
+        k = 1 if self.problem.is_rate else self.problem.nearest_step(t)
         if not 0 <= k <= self.problem.steps:
             raise InputError(f"t must lie between 0 and the horizon; received {t!r}.")
         return k

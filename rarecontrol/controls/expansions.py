@@ -3,6 +3,7 @@
 from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.low_rank import low_rank_g2
 from rarecontrol.controls.quadratic import Quadratic, quadratic_tables
+from rarecontrol.controls.stationary import stationary_g2
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.controls.threshold import Threshold, threshold_tables
 from rarecontrol.instanton.exits.exit_times import as_exit
@@ -12,6 +13,7 @@ from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import is_linear_quadratic
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.support.entry import entry_point
 
 
@@ -40,6 +42,8 @@ def g2(problem: Problem, twisted: bool = False) -> Tabulated:
     For paths that stop, it follows the best route to every exit time. In many dimensions its
     matrix has low rank.
     """
+    if isinstance(problem, GrowthRate):
+        return stationary_g2(problem, bool(twisted), tamed=False)
     if (stopped := as_exit(problem)) is not None:
         return exit_sum(stopped, bool(twisted), every_route=False)
     return around_the_best(with_horizon_grid(problem), bool(twisted), tamed=False)

@@ -11,6 +11,7 @@ from rarecontrol.controls.networks import DefaultNetwork
 from rarecontrol.controls.ridges import Layout, Ridges
 from rarecontrol.errors import InputError, summarize
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.findings.periods import wave_numbers
 from rarecontrol.problems.functions import takes_time
 from rarecontrol.support import seeds
 from rarecontrol.support.calculus import gradient, tracked
@@ -33,6 +34,7 @@ class Design:
     ridges: tuple[Any, ...] | None = None  # the `Layout` of the `Ridges`, if they are added
     share: float = 1.0  # of the network's output that counts
     directions: int = 0  # if not zero, the network reads the state along so many
+    periods: tuple[float, ...] = ()  # as `periods` finds them, if there are any
 
 
 class Field(nn.Module):
@@ -45,6 +47,8 @@ class Field(nn.Module):
     centre: Tensor
     spread: Tensor
     directions: Tensor
+    periods: Tensor
+    waves: Tensor
     strength: Tensor
 
     def __init__(
@@ -56,6 +60,10 @@ class Field(nn.Module):
         self.register_buffer("spread", x0.new_ones(inputs := design.directions or len(x0)))
         if design.directions:
             self.register_buffer("directions", x0.new_zeros(inputs, len(x0)))
+        if design.periods:
+            self.register_buffer("periods", x0.new_tensor(design.periods), persistent=False)
+            self.register_buffer("waves", wave_numbers(self.periods), persistent=False)
+            inputs *= 2
         self.register_buffer("strength", x0.new_ones(()))
         with seeds.seeded(seed):
             sizes = design.features, inputs, design.twists, design.width, design.depth
@@ -73,7 +81,8 @@ class Field(nn.Module):
         away = matvec(self.directions, away) if self.design.directions else away
         z, own = (away / self.spread).float(), self.custom
         if own is None or not own.twists:
-            value, slope, twists = self.network(features.float(), z)
+            network = self._on_circles if self.design.periods else self.network
+            value, slope, twists = network(features.float(), away if self.design.periods else z)
         if (share := self.design.share) != 1:
             value, slope, twists = share * value, share * slope, share * twists
         if self.curvature is not None:
@@ -94,6 +103,16 @@ class Field(nn.Module):
             return outputs[..., 0], slope, self.strength * twists
         shears = self.design.twists - own.twists
         return outputs[..., 0], slope, nn.functional.pad(outputs[..., 1:], (0, shears))
+
+    def _on_circles(self, features: Tensor, away: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The network reads an angle by its sine and cosine, and no coordinate that is ignored."""
+        is_angle, read, angle = self.waves > 0, self.periods.isfinite(), away * self.waves
+        radius = 1 / (self.spread * self.waves.where(is_angle, 1.0))
+        along = (radius * angle.sin()).where(is_angle, away / self.spread * read)
+        z = torch.cat([along, radius * (1 - angle.cos())], -1).float()
+        value, slope, twists = self.network(features, z)
+        first, second = slope.chunk(2, -1)
+        return value, (first * angle.cos() + second * angle.sin()) * read, twists
 
     def shared_twist(self, k: Tensor) -> Scale | None:
         """What its curvature asks of step k, at every state."""

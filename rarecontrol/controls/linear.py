@@ -5,6 +5,7 @@ from torch import Tensor
 from rarecontrol.controls.base import Jet, Proposal
 from rarecontrol.controls.exits import exit_forcing
 from rarecontrol.controls.initial_proposal import initial_tables, start_tables
+from rarecontrol.controls.stationary import stationary_g1
 from rarecontrol.controls.tabulated import Tabulated
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
@@ -13,6 +14,7 @@ from rarecontrol.instanton.matrix_free.laplace import laplace, needs_no_matrix
 from rarecontrol.instanton.path import Instanton
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.linear import dot
@@ -45,6 +47,8 @@ def linear_tables(path: Instanton) -> dict[str, Tensor]:
 @entry_point
 def g1(problem: Problem) -> Tabulated:
     """The instanton's own forcing, without feedback. For paths that stop, the likeliest exit's."""
+    if isinstance(problem, GrowthRate):
+        return stationary_g1(problem)
     if (stopped := as_exit(problem)) is not None:
         return exit_forcing(stopped)
     problem = with_horizon_grid(problem)

@@ -11,11 +11,13 @@ from rarecontrol.controls.exits import exit_sum
 from rarecontrol.controls.expansions import around_the_best, second_order
 from rarecontrol.controls.initial_proposal import InitialProposal
 from rarecontrol.controls.quadratic import Quadratic
+from rarecontrol.controls.stationary import stationary_mixture
 from rarecontrol.instanton.exits.exit_times import as_exit
 from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.matrix_free.laplace import needs_no_matrix
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.schemes.base import Step
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.linear import AxisScale, ChosenScale, compose, dot, matvec
@@ -111,6 +113,8 @@ def mixture(problem: Problem, twisted: bool = True) -> Potential:
     that stop, it joins every route and every exit time. Where matrices would cost too much, it is
     the tamed g2 of the best instanton alone.
     """
+    if isinstance(problem, GrowthRate):
+        return stationary_mixture(problem, bool(twisted))
     if (stopped := as_exit(problem)) is not None:
         return exit_sum(stopped, bool(twisted), every_route=True)
     problem = with_horizon_grid(problem)

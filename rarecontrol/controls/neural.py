@@ -67,8 +67,9 @@ class Neural(Potential):
 
     @classmethod
     def ties_to_grid(cls, problem: Problem) -> bool:
-        """Stopped paths are learned on a coarser grid than they are sampled on."""
-        return not problem.stops_early
+        """Stopped paths are learned on a coarser grid than they are sampled on, and a growth
+        rate's potential does not read the time."""
+        return not (problem.stops_early or problem.is_rate)
 
     def on(self, problem: Problem) -> Self:
         twin = super().on(problem)

@@ -12,10 +12,13 @@ from rarecontrol.instanton.grid import with_horizon_grid
 from rarecontrol.instanton.matrix_free.descent import carried
 from rarecontrol.instanton.matrix_free.laplace import distinct_optima, laplace, needs_no_matrix
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
+from rarecontrol.instanton.orbits.survey import survey
 from rarecontrol.instanton.search import instantons
 from rarecontrol.problems.base import Problem
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.support.entry import entry_point
+from rarecontrol.support.logs import exp_or_inf
 
 # Exponents within the first are one. So many get a determinant.
 _SAME, _MOST_EXPANDED = 0.01, 6
@@ -59,7 +62,10 @@ def asymptotics(problem: Problem) -> Asymptotics:
 
     An exit probability or a committor is summed over exit times too, for the SDE whatever its dt.
     `paths` then end at the likeliest time, and `prefactor` and `slope` hold the whole sum.
+    A growth rate's λ ≈ Z0 + ε·slope is the SDE's too, and `paths` holds its best rest point or loop.
     """
+    if isinstance(problem, GrowthRate):
+        return _of_growth(problem)
     if (stopped := as_exit(problem)) is not None:
         return _of_exits(stopped)
     problem = with_horizon_grid(problem)
@@ -83,6 +89,13 @@ def asymptotics(problem: Problem) -> Asymptotics:
         dt=problem.dt,
         scheme=str(problem.scheme),
     )
+
+
+def _of_growth(problem: GrowthRate) -> Asymptotics:
+    found = survey(problem)
+    best, rate = found.best, found.estimate(found.best) / problem.eps
+    prefactor, paths = exp_or_inf(best.slope), best.states[None]
+    return Asymptotics(rate, best.value, best.slope, prefactor, paths, (1.0,), 0.0, "none")
 
 
 def _without_matrices(problem: Problem) -> Asymptotics:

@@ -69,7 +69,7 @@ def require_horizon(problem: Problem) -> None:
 
 
 def has_instantons(problem: Problem) -> bool:
-    return not problem.stops_early
+    return problem.horizon is not None and not problem.stops_early
 
 
 def findings(problem: Problem, coarser: Problem | None = None) -> Findings:

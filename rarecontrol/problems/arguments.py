@@ -20,6 +20,16 @@ def check_problem(problem: object) -> None:
     call_memory().recall((problem, "refreshed"), problem.refresh)
 
 
+def check_ending(problem: Problem, caller: str) -> None:
+    """On behalf of a caller that needs paths with an end."""
+    check_problem(problem)
+    if problem.is_rate:
+        raise InputError(
+            f"{caller} needs paths that end, and those of a growth rate do not. Use rc.solve, "
+            "rc.estimate or rc.curve, or an rc.FreeEnergy with a long T."
+        )
+
+
 def check_shared(problem: Problem) -> None:
     """For work that ranks share, and merge into one result."""
     check_problem(problem)

@@ -49,6 +49,7 @@ class Problem(Chain, ABC):
     signed = False  # whether A may be negative
     sharp_edge = False  # whether a path's outcome jumps where it meets a set
     reports_Z = False  # whether Z = ε log A says more than A
+    is_rate = False  # whether its paths have no end, and log A is what a unit of time adds
     # What a unit of time adds to the outcome itself, where rewards add to its logarithm.
     time_rate = 0.0
     # The mean outcome of a kind of path that is known to exist, however seldom it is drawn.
@@ -135,6 +136,10 @@ class Problem(Chain, ABC):
 
     def reward(self, step: Step) -> Tensor | None:
         """ε times what a step adds to the log-outcome, or None where steps add nothing."""
+        return None
+
+    def kick_reward(self, step: Step, drive: Tensor) -> Tensor | None:
+        """What it adds beyond that, where this depends on the drive."""
         return None
 
     def unpaid(self, k: Tensor, position: Tensor) -> Tensor | float:

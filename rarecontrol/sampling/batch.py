@@ -72,9 +72,8 @@ class Batch:
         problem, step = self.problem, self.step()
         jet = control.jet(step)
         increments = jet.proposal(step).log_ratio(step, self.drive)
-        reward = problem.reward(step)
-        if reward is not None:
-            increments = increments + reward / step.eps
+        for reward in problem.reward(step), problem.kick_reward(step, self.drive):
+            increments = increments if reward is None else increments + reward / step.eps
         if self.deferred is not None:
             increments = increments - self.deferred
         k = self.length if self.first is None else self.first + self.length

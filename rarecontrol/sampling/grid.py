@@ -17,8 +17,10 @@ from rarecontrol.problems.findings.step_size import (
     StepSize,
     grid_steps,
 )
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import LONGEST_TRIAL, Arrivals, arrivals
+from rarecontrol.sampling.growth_grid import at_home
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.entry import entry_point
 from rarecontrol.support.memory import memo
@@ -33,8 +35,10 @@ _STEPS_A_RARITY = 2.0
 
 @entry_point
 def with_grid(problem: Problem) -> Problem:
-    """The problem itself if it has a grid."""
+    """The problem itself if it has a grid. A growth rate is also given its paths' homes."""
     check_problem(problem)
+    if isinstance(problem, GrowthRate):
+        return at_home(problem)
     if problem.has_grid:
         return problem
     if not isinstance(problem, StoppedProblem):

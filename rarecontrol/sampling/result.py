@@ -189,11 +189,7 @@ class Result:
 
     def __str__(self) -> str:
         lines = [
-            f"A = {self._minus}{as_text(self.log_value, 6)} ± {100 * self.log_stderr:.2g}%, "
-            f"Z = {self.Z:.7g} ± {self.eps * self.log_stderr:.2g} (one standard error; "
-            f"{self.paths:,} paths, rel_error {self.rel_error:.3g})"
-            if math.isfinite(self.log_value)
-            else f"No estimate from {self.paths:,} paths",
+            self._headline(),
             *([] if self.rate is None else [self._about_the_rate()]),
             ("Reliable, with a reservation:" if self.notes else "Reliable.")
             if self.reliable
@@ -231,6 +227,19 @@ class Result:
     def about_the_speed(self) -> str:
         because = f" ({self.obstacle})" if self.obstacle else ""
         return f"The steps ran in {_WAYS[str(self.ran_in)]}{because}."
+
+    def compared(self, gap: TimeStepError) -> str:
+        """Its chain's value against the SDE's, in words."""
+        return gap.comparison
+
+    def _headline(self) -> str:
+        if not math.isfinite(self.log_value):
+            return f"No estimate from {self.paths:,} paths"
+        return (
+            f"A = {self._minus}{as_text(self.log_value, 6)} ± {100 * self.log_stderr:.2g}%, "
+            f"Z = {self.Z:.7g} ± {self.eps * self.log_stderr:.2g} (one standard error; "
+            f"{self.paths:,} paths, rel_error {self.rel_error:.3g})"
+        )
 
     def _about_the_rate(self) -> str:
         rate = f"The rate 1/A is {as_text(-self.log_value, 6)}."

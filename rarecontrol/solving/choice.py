@@ -30,12 +30,8 @@ from rarecontrol.solving.estimators.weighted import (
 )
 from rarecontrol.solving.estimators.whole_noise import whole_noise_first, whole_noise_later
 from rarecontrol.solving.explosion import explosion
-from rarecontrol.solving.verdict import (
-    LEAST_EFFECTIVE_PATHS,
-    against_evidence,
-    no_answer,
-    tolerance_for,
-)
+from rarecontrol.solving.growth import estimator as growth
+from rarecontrol.solving.verdict import LEAST_EFFECTIVE_PATHS, no_answer
 from rarecontrol.support import budget, clock
 
 CANDIDATES: list[Candidate] = [
@@ -78,7 +74,8 @@ class _Choice:
 
     def first_reliable(self) -> Result | None:
         """Or a pilot, if the step is unstable or the quantity is not finite."""
-        offers = (offer for each in CANDIDATES for offer in each(self.request, self.trials))
+        candidates = growth.CANDIDATES if self.request.problem.is_rate else CANDIDATES
+        offers = (offer for each in candidates for offer in each(self.request, self.trials))
         for offer in itertools.chain(offers, [None]):
             while (trial := self._due_before(offer)) is not None:
                 self._run(trial, _OVERRUN * self._patience(trial, offer))
@@ -197,19 +194,15 @@ class _Choice:
             trial.outcome += ", but the full run was not reliable"
 
     def _finished(self, estimator: Estimator, result: Result) -> Result:
-        problem, rtol, _, compares = self.request
+        problem, _, _, compares = self.request
         runs = [e.pilot for e in self.estimators] + [t.result for t in self.trials if t.result]
-        # With both signs, a run that misses mass can lie on either side.
-        runs = [run for run in runs if (run.reliable or not problem.signed) and not run.cancels]
-        result = against_evidence(result, runs)
+        result = estimator.against(result, runs)
         if result.reliable and not result.cancels and (compares or problem.continuous):
             result = estimator.with_step_error(result, self.spent)
         if not result.reliable or result.cancels:
             return result
-        if result.log_stderr <= tolerance_for(problem, result, rtol):
-            return result
-        short = f"The relative standard error stays at {result.log_stderr:.2g}, above rtol."
-        return replace(result, notes=(*result.notes, short))
+        short = estimator.about_the_tolerance(result)
+        return result if short is None else replace(result, notes=(*result.notes, short))
 
     def _most_promising(self) -> Estimator:
         return min(self.estimators, key=lambda each: (each.work, -each.pilot.effective_paths))

@@ -99,7 +99,7 @@ def beside_the_sde(chain: Result, found: TimeStepError) -> Result:
     elif found.exceeds(chain.log_stderr):
         trouble = (
             f"The error from dt = {chain.dt:g} exceeds the error bar: this chain's value is "
-            f"{found.comparison}"
+            f"{chain.compared(found)}"
         )
     else:
         return result

@@ -17,6 +17,7 @@ from rarecontrol.sampling.sampler import Sampler
 from rarecontrol.solving import continuum
 from rarecontrol.solving.coverage import check_coverage
 from rarecontrol.solving.defensive import defended
+from rarecontrol.solving.growth.estimator import estimate_growth
 from rarecontrol.solving.long_time.mean_time import against_wells
 from rarecontrol.solving.tabulating import tabulated
 from rarecontrol.solving.time_step import CoupledChains
@@ -64,6 +65,8 @@ def estimate(
     """
     check_shared(problem)
     paths, seed = limits.paths("paths", paths), checks.count("seed", seed, least=0)
+    if problem.is_rate:
+        return estimate_growth(problem, control, paths, seed, time_step_error, compile)
     bound = defended(tabulated(bind(problem, control), paths))
     sampler = Sampler(bound, compile, threads, noise, paths)
     watch = clock.Stopwatch()

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import place
+from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.probing import probe_points
 from rarecontrol.sampling.loop import watched
@@ -24,7 +25,7 @@ _STRIDE, _FLOW_STEPS, _RAYS = 0.1, 400, 64
 @memo
 def explosion(problem: Problem) -> str | None:
     """Why the quantity is not defined, if paths can explode and its payoff grows as they do."""
-    if problem.is_probability or problem.stops_early or problem.sde.after_step is not None:
+    if problem.is_probability or not has_instantons(problem) or problem.sde.after_step is not None:
         return None
     try:
         if not _is_superlinear(problem):

@@ -7,6 +7,7 @@ from functools import partial
 from typing import cast
 
 from rarecontrol.errors import BlowUpError, RareControlError, warn
+from rarecontrol.instanton.search import UnboundedError
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import opaque_functions
@@ -17,6 +18,7 @@ from rarecontrol.solving import continuum
 from rarecontrol.solving.burn_in import with_long_burn_in
 from rarecontrol.solving.choice import choose
 from rarecontrol.solving.estimators.base import Request
+from rarecontrol.solving.growth.result import GrowthResult
 from rarecontrol.solving.long_time.mean_time import mean_time
 from rarecontrol.solving.verdict import no_answer
 from rarecontrol.support import budget, checks, limits
@@ -112,7 +114,10 @@ def answer(problem: Problem, rtol: float, seed: int, compares: bool = False) -> 
     with budget.stage():
         if problem.time_rate:
             return mean_time(cast(StoppedProblem, problem), rtol, seed, burnt_in)
-        return burnt_in(problem, rtol, seed)
+        try:
+            return burnt_in(problem, rtol, seed)
+        except UnboundedError as error:
+            return GrowthResult.infinite(problem, error)
     return no_answer(problem)
 
 

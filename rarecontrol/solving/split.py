@@ -14,6 +14,7 @@ from rarecontrol.sampling.grid import with_grid
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.sampler import path_work
 from rarecontrol.solving.branching import Branching, Population, Splitter
+from rarecontrol.solving.growth.estimator import estimate_growth
 from rarecontrol.splitting.families import Pace
 from rarecontrol.splitting.learning import learn_score
 from rarecontrol.support import checks, limits
@@ -47,6 +48,8 @@ def split(
     paths, seed = limits.paths("paths", paths, least=2), checks.count("seed", seed, least=0)
     if problem.time_rate:
         raise InputError("Splitting does not estimate mean times. Use rc.solve.")
+    if problem.is_rate:
+        return estimate_growth(problem, score, paths, seed, False, compile)
     if isinstance(score, Control):
         return _resample(problem, score, paths, seed, compile)
     if not problem.splits:

@@ -26,7 +26,7 @@ from rarecontrol.support import budget, seeds
 _FEWEST_EFFECTIVE_PATHS = 30
 _MOST_DEPTH = 7
 # Errors that do not shrink with dt put this share of the correction between the extrapolations.
-_LARGEST_DISAGREEMENT = 0.3
+LARGEST_DISAGREEMENT = 0.3
 _NEGLIGIBLE = 0.01
 # Chains that are starved of paths get up to this many times the first batch.
 _MOST_GROWTH = 8
@@ -36,6 +36,25 @@ class _Reading(NamedTuple):
     found: TimeStepError
     bias: float = 0.0  # the part of the error bar that more paths would not remove
     starved: bool = False  # whether it failed for want of paths
+
+
+def extrapolation(
+    coarse: np.ndarray,
+    middle: np.ndarray,
+    fine: np.ndarray,
+    lever: float,
+    mean: Callable[[np.ndarray], float],
+    noise: Callable[[np.ndarray], float],
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """As contrasts of three chains: the finer extrapolation, and its gap to the coarser. Then the
+    error that may be left."""
+    limit = fine + lever * (fine - middle)
+    disagreement = limit - (middle + lever * (middle - coarse))
+    left = abs(mean(disagreement))
+    if abs(mean(fine - middle)) > 3 * noise(fine - middle):
+        # The slower the gaps shrink, the more is left of them.
+        left /= min(max(mean(middle - coarse) / mean(fine - middle) - 1, 0.25), 1.0)
+    return limit, disagreement, left
 
 
 class CoupledChains(Sample):
@@ -150,12 +169,7 @@ class CoupledChains(Sample):
         levels = np.eye(len(logs))
         coarse, middle, fine = levels[len(self.levels) - 3 : len(self.levels)]
         lever = StepSize(self.control.problem).lever
-        limit = fine + lever * (fine - middle)
-        disagreement = limit - (middle + lever * (middle - coarse))
-        left = abs(mean(disagreement))
-        if abs(mean(fine - middle)) > 3 * noise(fine - middle):
-            # The slower the gaps shrink, the more is left of them.
-            left /= min(max(mean(middle - coarse) / mean(fine - middle) - 1, 0.25), 1.0)
+        limit, disagreement, left = extrapolation(coarse, middle, fine, lever, mean, noise)
         # What is left counts as two standard errors, and a rival's distance as half of one.
         unseen = levels[-1] - fine
         hidden = 2 * max(abs(mean(unseen)) - noise(unseen), 0.0)
@@ -165,7 +179,7 @@ class CoupledChains(Sample):
         error = -mean(limit)
         stderr = math.hypot(noise(limit - levels[0]), systematic)
         excess = abs(mean(disagreement)) - 3 * noise(disagreement)
-        if excess > max(_LARGEST_DISAGREEMENT * abs(mean(limit - coarse)), _NEGLIGIBLE):
+        if excess > max(LARGEST_DISAGREEMENT * abs(mean(limit - coarse)), _NEGLIGIBLE):
             reason = "halving the step does not shrink the error as the scheme's order would"
             return _Reading(TimeStepError.unknown(reason, error))
         # The main run and level 0 estimate one number, so their gap corrects the limit.

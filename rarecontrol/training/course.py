@@ -15,11 +15,12 @@ from rarecontrol.support.imports import leaving_no_trace
 from rarecontrol.support.modules import deep_copy, shallow_copy
 from rarecontrol.training import initial_control
 from rarecontrol.training.difficulty import assess
-from rarecontrol.training.losses import Loss
+from rarecontrol.training.losses import LOSSES, Loss
 from rarecontrol.training.losses.exit_time import ExitTimeResidual
 from rarecontrol.training.losses.own import build_loss, find_loss, loss_name
 from rarecontrol.training.parts import Parts
 from rarecontrol.training.paths.drawing import PathSource
+from rarecontrol.training.paths.stationary import StationaryPathSource
 from rarecontrol.training.paths.stopped import StoppedPathSource
 from rarecontrol.training.settings import Settings
 from rarecontrol.training.updates.checkpoint import Checkpoint
@@ -27,6 +28,7 @@ from rarecontrol.training.updates.monitor import Monitor
 from rarecontrol.training.updates.validation import best_candidate, figures, validate, validate_all
 
 _MOST_SKIPPED = 0.05
+_STATIONARY_LOSSES = "hjb", "log_variance"
 
 
 class Course:
@@ -64,6 +66,7 @@ class Course:
         learned = None if snapshot is None else snapshot["learned"]
         control = initial_control.untrained(chosen, parts, difficulty, settings, learned)
         kind = StoppedPathSource if problem.stops_early else PathSource
+        kind = StationaryPathSource if problem.is_rate else kind
         source = kind(control, difficulty, settings, objective, compile)
         monitor = Monitor(difficulty.problem, log_dir, parts.use_lightning)
         try:
@@ -170,6 +173,11 @@ def _loss_for(problem: Problem, settings: Settings, parts: Parts) -> Loss:
         raise InputError(
             f"The {name} loss differentiates along paths, which a stopping time does not allow. "
             "Use loss='hjb'."
+        )
+    if problem.is_rate and name in LOSSES and name not in _STATIONARY_LOSSES:
+        raise InputError(
+            f"The {name} loss needs paths that end, and those of a growth rate do not. Use "
+            f"{' or '.join(_STATIONARY_LOSSES)}."
         )
     loss = build_loss(parts.loss, problem)
     if loss.pathwise and settings.trust_region:

@@ -23,9 +23,11 @@ from rarecontrol.instanton.starts import action, action_unit, forcings, trial_dr
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.step_size import StepSize
 from rarecontrol.problems.findings.structure import exits_are_plain
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.problems.schemes import EXPONENTIAL
 from rarecontrol.problems.stopped import StoppedProblem
 from rarecontrol.sampling.arrivals import arrivals
+from rarecontrol.sampling.growth_grid import at_home
 from rarecontrol.splitting.cross_check import FAILURES
 from rarecontrol.splitting.learning import learn_score, learn_steering
 
@@ -40,6 +42,8 @@ _NEAR, _MOST_INSTANTONS = 20, 32
 _USELESS_VARIANCE = 100.0
 # A coarser grid is worth its error once the step is this many times as long.
 _LEAST_COARSENING = 1.5
+# A growth rate is learned on so many of its paths in a row, out to states of this action over ε.
+_STATIONARY_PATHS, _STATIONARY_RARITY = 3, 10.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,9 @@ def assess(problem: Problem, snapshot: dict[str, Any] | None = None) -> Difficul
     # A checkpoint of format 1 does not hold the figures that its weights are relative to. They are
     # found as it did, with forcings of fixed sizes.
     absolute_units = snapshot is not None and described is None
-    if not isinstance(problem, StoppedProblem):
+    if isinstance(problem, GrowthRate):
+        found = _assess_growth(at_home(problem))
+    elif not isinstance(problem, StoppedProblem):
         found = _assess_horizon(problem, absolute_units)
     elif described is not None:
         found = Difficulty(problem, 0.0, 0.0, [])
@@ -94,6 +100,11 @@ def assess(problem: Problem, snapshot: dict[str, Any] | None = None) -> Difficul
         guided = None if absolute_units else _assess_by_splitting(problem)
         found = guided or _assess_by_forcings(problem, absolute_units)
     return found if described is None else found.as_described(described)
+
+
+def _assess_growth(problem: GrowthRate) -> Difficulty:
+    longer = problem.with_step_limit(_STATIONARY_PATHS * problem.steps)
+    return Difficulty(longer, _STATIONARY_RARITY * problem.eps, problem.path_time, [])
 
 
 def _assess_horizon(problem: Problem, absolute_units: bool) -> Difficulty:

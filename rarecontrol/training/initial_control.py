@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,15 @@ from rarecontrol.controls.linear import g1
 from rarecontrol.controls.mixture import mixture
 from rarecontrol.controls.neural import CLOCK_FEATURES, Neural, twist_count
 from rarecontrol.controls.plain import Plain
+from rarecontrol.controls.stationary import stationary_g2
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError, InstantonError
 from rarecontrol.instanton.routes import Route
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.nonlinearity import find_axes
+from rarecontrol.problems.findings.periods import periods, wrapped
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.loop import simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support import checks, seeds
@@ -34,6 +38,8 @@ from rarecontrol.training.updates.validation import validate_all
 
 
 def _tamed_g2(problem: Problem, twisted: bool) -> Potential:
+    if isinstance(problem, GrowthRate):
+        return stationary_g2(problem, twisted, tamed=True)
     if not has_instantons(problem):
         return g2(problem, twisted)
     return around_the_best(problem, twisted, True)
@@ -73,6 +79,9 @@ def choose_base(
         return BASES[base](problem, settings.twisted), None
     if difficulty.guide is not None:
         return difficulty.guide, None
+    if problem.is_rate:
+        with suppress(InstantonError):
+            return mixture(problem, settings.twisted), None
     if not difficulty.routes and not (difficulty.instantons and difficulty.instantons[0].regular):
         return None, None
     try:
@@ -132,7 +141,10 @@ def untrained(
         # Every learned twist adds its own noise to the weights, so many are left to the base.
         twists = twists if problem.drives <= _DIRECTIONS else 0
         design = replace(design, directions=_DIRECTIONS, twists=twists)
-    if network is None and base is None and sde.dimension > _FEW_DIMENSIONS:
+    if isinstance(problem, GrowthRate):
+        repeats = periods(problem)
+        design = replace(design, periods=tuple(repeats.tolist()) if repeats.any() else ())
+    elif network is None and base is None and sde.dimension > _FEW_DIMENSIONS:
         design = with_parts(design, problem, settings, parts, learned)
     field = Field(problem, design, network, seed)
     return Neural(problem, base, field, settings.twisted, _filled_in(settings.eps), problem.dt)
@@ -168,6 +180,9 @@ def frame(field: Field, source: PathSource) -> None:
         field.directions.copy_(leading_directions(points, momenta, field.design.directions))
         field.centre.copy_(track)
         return
+    if field.design.periods:
+        home = batch.states[0, 0]
+        points = home + wrapped(points - home, field.periods)
     low, high = points[:: 1 + len(points) // 20_000].quantile(
         points.new_tensor([0.02, 0.98]), dim=0
     )

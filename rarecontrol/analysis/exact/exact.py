@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 from torch import Tensor
 
 from rarecontrol.analysis.exact.closed_form import closed_form, has_closed_form
+from rarecontrol.analysis.exact.growth import exact_growth
 from rarecontrol.analysis.exact.kernel import Moment, TooHardError
 from rarecontrol.analysis.exact.refine import (
     Estimate,
@@ -21,10 +23,12 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.expansions import g2
 from rarecontrol.controls.plain import Plain
 from rarecontrol.errors import warn
+from rarecontrol.problems.arguments import check_ending
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.step_size import (
     StepSize,
 )
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.grid import bind, with_grid
 from rarecontrol.support import checks
 from rarecontrol.support.entry import entry_point
@@ -192,6 +196,10 @@ def exact(
     >>> round(exact(rc.named_problem("ou_linear", eps=0.1)).log_rho, 4)
     5.0251
     """
+    if isinstance(problem, GrowthRate):
+        if control is not None:
+            raise TooHardError("No exact method gives a growth rate's variance. Leave out control.")
+        return cast(Exact, exact_growth(problem, checks.positive("seconds", seconds)))
     bound = bind(problem, control)
     bound.require_steps("rc.exact")
     return Exact(bound, checks.positive("seconds", seconds))
@@ -200,6 +208,7 @@ def exact(
 @entry_point
 def optimal(problem: Problem, *, seconds: float = 600) -> Control:
     """The Gaussian steps with the optimal law's mean and covariance: the floor of a comparison."""
+    check_ending(problem, "rc.optimal")
     problem = with_grid(problem)
     moment = Moment(Plain(problem), 1)
     if has_closed_form(moment):

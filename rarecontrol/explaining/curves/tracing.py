@@ -19,10 +19,12 @@ from rarecontrol.explaining.contrasts import (
 from rarecontrol.explaining.curves import axes
 from rarecontrol.explaining.curves.anchors import RTOL, Anchors
 from rarecontrol.explaining.curves.curve import Curve
+from rarecontrol.explaining.curves.tilts import TiltCurve, against_tilt
 from rarecontrol.problems.arguments import check_shared
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.derived.burn_in import with_burn_in
 from rarecontrol.problems.derived.pointwise import Pointwise, pointwise_kind
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.result import Result
 from rarecontrol.solving.solve import answer
 from rarecontrol.support import budget, checks, limits, seeds
@@ -42,24 +44,30 @@ _DISAGREES = "A separate run for one point gave another value, so one of the two
 @entry_point
 def curve(
     problem: Problem,
-    against: str = "level",
+    against: str | None = None,
     at: Any = None,
     seed: int = 0,
     *,
     rtol: float = 0.02,
     seconds: float = 840.0,
     progress: bool = True,
-) -> Curve:
+) -> Curve | TiltCurve:
     """A probability `against` its "level" or its "horizon", each point to a relative `rtol`.
 
+    A growth rate goes against the "tilt" that multiplies its rewards, with its rate function.
+
     Args:
+        against: by default the level, or the tilt.
         at: values c, for the sets {level ≥ c}, so that 0 is the problem itself; or times up to T.
-            By default, from the typical to the problem's own level, or from T/4 to T.
+            By default, from the typical to the problem's own level, or from T/4 to T. Tilts go
+            from −1 to 1.
     """
     check_shared(problem)
-    kind, seed = pointwise_kind(problem, against), checks.count("seed", seed, least=0)
+    against, seed = checked_axis(problem, against), checks.count("seed", seed, least=0)
     rtol, seconds = limits.rtol("rtol", rtol), checks.positive("seconds", seconds)
-    if kind.falls:
+    if isinstance(problem, GrowthRate):
+        return against_tilt(problem, at, seed, rtol, seconds, progress)
+    if (kind := pointwise_kind(problem, against)).falls:
         grid, points = problem, axes.levels(problem, at)
     else:
         grid, points = axes.horizons(problem, at)
@@ -101,6 +109,13 @@ def curve(
         scheme=str(chain.scheme),
         continuous=problem.continuous,
     )
+
+
+def checked_axis(problem: Problem, against: str | None) -> str:
+    if problem.is_rate:
+        return checks.choice("axis for a growth rate", against or "tilt", ["tilt"])
+    pointwise_kind(problem, against := "level" if against is None else against)
+    return against
 
 
 def _anchored(kind: type[Pointwise], problem: Problem, points: list[float], seed: int) -> Anchors:

@@ -61,6 +61,40 @@ class Step:
         """The best drive where the value after the step has this gradient."""
         return self.sigma.transposed(momentum)
 
+    @property
+    def parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, LinearMap, Tensor, float]:
+        return self.k, self.t, self.x, self.position, self.y, self.sigma, self.eps, self.dt
+
+
+@dataclass(frozen=True)
+class WrappedStep(Step):
+    """It is the `free` step, in all that a subclass leaves alone."""
+
+    free: Step
+
+    @property
+    def length(self) -> Tensor | float:
+        return self.free.length
+
+    @property
+    def end(self) -> Tensor:
+        return self.free.end
+
+    def after(self, drive: Tensor) -> Tensor:
+        return self.free.after(drive)
+
+    def skeleton(self, drive: Tensor) -> Tensor:
+        return self.free.skeleton(drive)
+
+    def ito_shift(self, drive: Tensor) -> Tensor:
+        return self.free.ito_shift(drive)
+
+    def unmapped(self, drive: Tensor) -> Tensor:
+        return self.free.unmapped(drive)
+
+    def steer(self, momentum: Tensor) -> Tensor:
+        return self.free.steer(momentum)
+
 
 class Scheme(nn.Module, ABC):
     """A scheme at one step size. It is handed the SDE, so that it serves every ε."""

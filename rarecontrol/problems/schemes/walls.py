@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rarecontrol.problems.schemes.base import Scheme, Step
+from rarecontrol.problems.schemes.base import Scheme, Step, WrappedStep
 from rarecontrol.problems.sde import SDE
 
 # In standard deviations of one step's noise.
@@ -15,20 +15,11 @@ _VANISHED = 0.5
 
 
 @dataclass(frozen=True)
-class MappedStep(Step):
+class MappedStep(WrappedStep):
     """Euler's chain applies the map as it is written, and the others aim at its limit."""
 
-    free: Step
     sde: SDE
     literal: bool
-
-    @property
-    def length(self) -> Tensor | float:
-        return self.free.length
-
-    @property
-    def end(self) -> Tensor:
-        return self.free.end
 
     def after(self, drive: Tensor) -> Tensor:
         return self.mapped(self.free.after(drive))
@@ -39,12 +30,6 @@ class MappedStep(Step):
     def ito_shift(self, drive: Tensor) -> Tensor:
         end = self.free.skeleton(drive)
         return self.mapped(end + self.free.ito_shift(drive)) - self.mapped(end)
-
-    def unmapped(self, drive: Tensor) -> Tensor:
-        return self.free.after(drive)
-
-    def steer(self, momentum: Tensor) -> Tensor:
-        return self.free.steer(momentum)
 
     def mapped(self, x: Tensor) -> Tensor:
         t, sde = self.end, self.sde

@@ -10,6 +10,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.noise import chunk_size
 from rarecontrol.sampling.result import Result
+from rarecontrol.solving.verdict import against_evidence, tolerance_for
 
 _PILOT_PATHS, _FEWEST_PILOT_PATHS = 2048, 256
 # A full run is at least this many pilots long, or it could not overrule its pilot's verdict.
@@ -69,6 +70,19 @@ class Estimator(ABC):
     def run(self, allowance: float) -> Result | None:
         """Draw to the tolerance, and judge. None if that would take more work than the
         `allowance`, or no time was left. It can then be called again."""
+
+    def against(self, result: Result, runs: Sequence[Result]) -> Result:
+        """Its result, held against the other runs of the call."""
+        # With both signs, a run that misses mass can lie on either side.
+        signed = self.request.problem.signed
+        evidence = [run for run in runs if (run.reliable or not signed) and not run.cancels]
+        return against_evidence(result, evidence)
+
+    def about_the_tolerance(self, result: Result) -> str | None:
+        """Where a result falls short of it."""
+        if result.log_stderr <= tolerance_for(self.request.problem, result, self.request.rtol):
+            return None
+        return f"The relative standard error stays at {result.log_stderr:.2g}, above rtol."
 
     @abstractmethod
     def with_step_error(self, result: Result, spent: float) -> Result:

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
+from rarecontrol.controls.base import Control
 from rarecontrol.solving.estimators.base import Estimator, Offer, Request, Trial
 from rarecontrol.solving.estimators.splitting import RARELY, Splitting
 from rarecontrol.solving.estimators.subsets import SubsetSimulation
@@ -20,17 +21,20 @@ _FIRST_UPDATES, _FIRST_SHARE = 400, 1 / 8
 # The chance that a round of training improves on a control that is sound.
 _OFTEN = 2 / 3
 
+Builder = Callable[[str, Control, Request], Estimator]
+_WEIGHTED: Builder = partial(Weighted, tame=1.0)
+
 
 class _Training:
-    def __init__(self, request: Request) -> None:
-        self.request, self.was_cut = request, False
+    def __init__(self, request: Request, estimator: Builder) -> None:
+        self.request, self.estimator, self.was_cut = request, estimator, False
 
     @cached_property
     def course(self) -> Course:
         problem, _, seed, *_ = self.request
         return Course(problem, Settings([problem.eps], seed=seed))
 
-    def round(self, number: int, updates: int, name: str) -> Weighted:
+    def round(self, number: int, updates: int, name: str) -> Estimator:
         """Every rank trains the network that one process would."""
         with budget.stage(share=0.8) as stage, ranks.alone():
             self.course.train_round(number, updates)
@@ -39,16 +43,18 @@ class _Training:
             control = self.course.best(or_mixture=False)  # which has had its own pilot
         if stage.cut:
             control.load_state_dict(ranks.agree(control.state_dict()))  # each stopped elsewhere
-        return Weighted(name, control, self.request, tame=1.0)
+        return self.estimator(name, control, self.request)
 
 
-def trained_networks(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
+def trained_networks(
+    request: Request, trials: Sequence[Trial], estimator: Builder = _WEIGHTED
+) -> Iterator[Offer]:
     """Each round goes on from the last, and is twice as long."""
     problem, plain = request.problem, trials[0].estimator
     # A control variate leaves the paths as long as they are.
     if problem.time_rate and plain is not None and not has_headroom(problem, plain.pilot):
         return
-    training, total = _Training(request), 0
+    training, total = _Training(request, estimator), 0
     first = math.ceil(min(_FIRST_UPDATES, _FIRST_SHARE * budget.planned() / _UPDATE_WORK))
     for number in itertools.count():
         updates = first * 2**number

@@ -31,8 +31,8 @@ class HJB(Loss):
         terms = batch.terms(control.with_twist())
         gathered = terms.increments.cumsum(0)
         level = torch.cat([terms.values[:1], gathered + terms.values[1:]])
-        # On a fixed horizon the time-only part is free, and is fitted afterwards.
-        centred = control.on_grid
+        # On a fixed horizon the time-only part is free, and is fitted afterwards. So is a rate.
+        centred = control.on_grid or control.problem.is_rate
         steps = len(gathered)
         ends = [[*range(0, steps, length), steps] for length in self.windows(control, steps)]
         residuals = [level[each].diff(dim=0) for each in ends]

@@ -53,7 +53,8 @@ class Monitor:
     def _open(self, problem: Problem, log_dir: PathLike) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
-        for name, build in (("g1", g1), ("g2", g2)) if search_is_cheap(problem) else ():
+        is_cheap = problem.is_rate or search_is_cheap(problem)
+        for name, build in (("g1", g1), ("g2", g2)) if is_cheap else ():
             with suppress(RareControlError):  # one that does not exist here is simply not drawn
                 control = build(problem)
                 self.baselines[name] = self._measured(control, validate(control, problem, 0))[0]

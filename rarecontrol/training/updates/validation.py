@@ -1,6 +1,7 @@
 """Scores a control on paths of its own, fits its time-only part, and picks the best so far."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from rarecontrol.controls.base import Control
 from rarecontrol.controls.neural import Neural
 from rarecontrol.errors import BlowUpError
 from rarecontrol.problems.base import Problem
+from rarecontrol.sampling.cloning import settled_weights
 from rarecontrol.sampling.loop import readings_of
 from rarecontrol.sampling.noise import Noise, chunk_size
 from rarecontrol.sampling.sampler import checked_outcome
@@ -20,6 +22,8 @@ from rarecontrol.training.paths.kernels import Kernels
 from rarecontrol.training.settings import Settings
 
 VALIDATION_PATHS = 512
+# A growth rate's weights are those of so many paths in a row.
+_SETTLED_PATHS = 4
 # With a larger share of its paths cut off, a control's figures say nothing.
 _MOST_CUT_OFF = 0.05
 
@@ -28,6 +32,10 @@ def validate(
     control: Control, problem: Problem, seed: int, kernels: Kernels | None = None
 ) -> Weights:
     """The weights of fresh paths; empty if any blew up. A neural control's c(t) is refitted."""
+    if problem.is_rate:
+        with suppress(BlowUpError):
+            return settled_weights(control.on(problem), seed, _SETTLED_PATHS)
+        return Weights()
     problem = problem.with_step_limit(2 * problem.steps)
     bound = control.on(problem)
     paths = min(VALIDATION_PATHS, chunk_size(problem) // 2)

@@ -1,0 +1,1 @@
+"""The instantons of a growth rate: rest points and loops, and the expansions around them."""

@@ -1,0 +1,1 @@
+"""Growth rates, from populations of particles."""
