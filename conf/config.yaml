@@ -30,7 +30,7 @@ rates: null             # learning rates to try first, each on a quarter of the 
 ensemble: null          # conditioned paths to save and draw; null is up to 1000 if there are figures
 coordinates: []         # those that figures show, as in [0, 3]
 sensitivity: []         # keys of the problem, for the slope of log A in each
-curves: []              # level, horizon or both, for a probability against each
+curves: []              # level, horizon or both for a probability; tilt for a growth rate
 quantiles: []           # probabilities, for the level that is passed with each
 invert:                 # the value of one key at which the quantity meets a target
   key: null             # a key of the problem, or eps. Its own value is the start

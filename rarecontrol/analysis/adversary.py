@@ -20,6 +20,7 @@ from rarecontrol.instanton.objective import Objective
 from rarecontrol.instanton.path import expand
 from rarecontrol.instanton.search import has_instantons, instantons, search_is_cheap
 from rarecontrol.instanton.starts import action_unit, start_count, trial_drives, varied_starts
+from rarecontrol.problems.arguments import check_ending
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import is_traceable
 from rarecontrol.problems.schemes.base import Step
@@ -120,6 +121,7 @@ def adversary(
     It is a local search from several starts and a small-noise expansion, so it can miss a worse
     path, and it is rough where ε is large. `rc.exact` is the judge in one or two dimensions.
     """
+    check_ending(problem, "rc.adversary")
     bound = bind(problem, control)
     bound.require_steps("rc.adversary")
     return predict(bound, start_count(bound.problem), iterations=80)

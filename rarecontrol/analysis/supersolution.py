@@ -11,6 +11,7 @@ from rarecontrol.analysis.residual import Residuals, potential_of
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.custom import UserPotential
 from rarecontrol.errors import InputError
+from rarecontrol.problems.arguments import check_ending
 from rarecontrol.problems.base import Problem, State
 from rarecontrol.sampling.chunks import Chunk, each_chunk
 from rarecontrol.sampling.grid import bind
@@ -59,6 +60,7 @@ def supersolution(
     seed: int = 0,
 ) -> Supersolution:
     """Check a potential, or a subsolution from `rc.subsolution`, on sampled points."""
+    check_ending(problem, "rc.supersolution")
     bound = bind(problem, control)
     problem = bound.problem
     if not isinstance(bound, Potential):

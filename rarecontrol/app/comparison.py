@@ -81,7 +81,7 @@ class Comparison:
         """Also times the instanton search, which the rows that need it are all charged for."""
         problem, started = self.plan.problem, clock.now()
         expands = {"g1", "g2", "g2_twisted", "mixture"} & set(self.results["settings"]["methods"])
-        if search_is_cheap(problem) or (problem.is_probability and expands):
+        if search_is_cheap(problem) or ((problem.is_probability or problem.is_rate) and expands):
             with suppress(InstantonError):
                 found = rc.asymptotics(problem)
                 self.results["asymptotics"] = {

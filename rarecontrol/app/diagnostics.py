@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,11 +17,14 @@ from rarecontrol.app.folder import Row
 from rarecontrol.controls.base import Control, Potential
 from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.instanton.search import instantons, search_is_cheap
+from rarecontrol.problems.findings.periods import periods
+from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import Stretch, simulate
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.sampling.result import Result
 from rarecontrol.sampling.step import Transition
+from rarecontrol.solving.growth.result import GrowthResult
 from rarecontrol.support import seeds
 
 _PLOTTED_PATHS = 400
@@ -35,6 +38,8 @@ STORED_INFINITY = 1e300
 _LONGEST_TO_MEAN = 8
 # Instantons are drawn while their value is within this many ε of the best.
 _PLOTTED_GAP = 10
+# A stationary potential is drawn so many natural scales beyond its orbits.
+_SECTION = 3.0
 
 
 def estimate_fields(result: Result) -> Row:
@@ -43,6 +48,8 @@ def estimate_fields(result: Result) -> Row:
         "pareto_shape mean_path_length cut_off seconds certainty_equivalent explanation dt "
         "scheme continuous checked rate eyring_kramers sign ran_in obstacle dropped"
     )
+    if isinstance(result, GrowthResult):
+        names += " average average_stderr population population_bias"
     return {name: getattr(result, name) for name in names.split()} | {
         "notes": list(result.notes),
         "value_interval": result.interval(),
@@ -110,7 +117,22 @@ def diagnose(
         row["hidden_variance"] = bool(true_log_rho > row["R"] / problem.eps + 1)
     if config["figures"]:
         arrays |= _sample_paths(control, seed, steps, config["coordinates"])
+        if problem.is_rate and isinstance(control, Potential):
+            arrays["potential"] = _section(control, (config["coordinates"] or [0])[0])
     return {name: tensor.cpu().numpy() for name, tensor in arrays.items()}
+
+
+def _section(control: Potential, axis: int) -> torch.Tensor:
+    """Rows of a coordinate, and of g as it moves through a growth rate's homes."""
+    problem = cast(GrowthRate, control.problem)
+    homes, period = problem.homes, float(periods(problem)[axis])
+    ends = homes[:, axis].min(), homes[:, axis].max()
+    middle, reach = sum(ends) / 2, (ends[1] - ends[0]) / 2 + _SECTION * problem.scales[axis]
+    x = homes[0].repeat(_PLOTTED_TIMES, 1)
+    x[:, axis] = middle + (period / 2 if 0 < period < np.inf else reach) * torch.linspace(
+        -1, 1, len(x)
+    ).to(x)
+    return torch.stack([x[:, axis], control(0, x) - control(0, homes[0])])
 
 
 def _view(states: torch.Tensor, coordinates: list[int]) -> torch.Tensor:

@@ -66,6 +66,7 @@ class Explanations:
 
         missing: list[tuple[str, Callable[[], list[Row]], bool]] = []
         count, trusted = config["ensemble"], any(done("rows", "reliable"))
+        trusted &= not self.plan.problem.is_rate
         if (count or (count is None and config["figures"] and trusted)) and not done(
             "ensembles", "eps"
         ):
@@ -122,6 +123,8 @@ class Explanations:
         if self.folder.writes:
             self._draw(row_name(f"curve_{against}", eps), eps, curve.plot)
         arrays = _fields(curve, "at log_values log_stderr reliable")
+        if against == "tilt":
+            arrays |= _fields(curve, "averages average_stderr rate_function")
         fields = _fields(curve, "against reasons notes dt scheme continuous")
         return [fields | {name: array.tolist() for name, array in arrays.items()}]
 

@@ -34,9 +34,11 @@ def draw_all(plan: Plan, folder: RunFolder) -> list[Path]:
             keep(row_name("paths", eps), _paths(title, rows, samples, _axes(plan)))
         if any(len(arrays.get("q", ())) for arrays in samples.values()):
             keep(row_name("residual", eps), _residuals(title, samples))
+        if any("potential" in arrays for arrays in samples.values()):
+            keep(row_name("growth", eps), _growth(title, rows, samples, plan))
     if len({row["eps"] for row in results["rows"]}) > 1:
         keep("orders", _orders(name, results))
-    if "asymptotics" in results and plan.problem.sde.dimension <= 3:
+    if "asymptotics" in results and not plan.problem.is_rate and plan.problem.sde.dimension <= 3:
         with suppress(InstantonError):
             keep("instanton", _instanton(name, plan))
     return files
@@ -117,6 +119,28 @@ def _residuals(title: str, samples: dict[str, Arrays]) -> Figure:
     law.set_title("law of the residual")
     over_time.set(xlabel="t", ylabel="rms of Q_t", title="residual over time (where not zero)")
     weights.legend()
+    return figure
+
+
+def _growth(title: str, rows: list[Row], samples: dict[str, Arrays], plan: Plan) -> Figure:
+    figure = canvas(11, 3.8, title)
+    rates, potentials = figure.subplots(1, 2)
+    rows = [row for row in rows if row["log_stderr"] is not None]
+    for height, row in enumerate(rows):
+        shade, width = colour(row["method"]), 1.96 * row["eps"] * row["log_stderr"]
+        face = shade if row["reliable"] else "none"
+        rates.errorbar(row["Z"], height, xerr=width, fmt="o", color=shade, mfc=face)
+        if (section := samples[row["method"]].get("potential")) is not None:
+            potentials.plot(*section, color=shade, label=literal(row["method"]))
+    for row in [row for row in rows if row.get("exact_log_value") is not None][:1]:
+        rates.axvline(row["eps"] * row["exact_log_value"], color="k", lw=1, label="exact")
+        rates.legend(frameon=False)
+    rates.set_yticks(range(len(rows)), [literal(row["method"]) for row in rows])
+    rates.set(xlabel="λ, with 95% intervals (hollow: not reliable)", ylim=(len(rows) - 0.5, -0.5))
+    rates.locator_params(axis="x", nbins=4)
+    rates.ticklabel_format(axis="x", useOffset=False)
+    potentials.set(xlabel=f"x[{(plan.config['coordinates'] or [0])[0]}]", ylabel="potential g")
+    potentials.legend(frameon=False)
     return figure
 
 

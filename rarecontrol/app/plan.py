@@ -18,6 +18,7 @@ from rarecontrol.explaining.curves.tracing import checked_axis
 from rarecontrol.explaining.inverse.inversion import check_target
 from rarecontrol.explaining.inverse.quantile import checked_probability
 from rarecontrol.instanton.search import has_instantons
+from rarecontrol.problems.arguments import check_ending
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.named import named_problem
 from rarecontrol.sampling.grid import with_grid
@@ -34,7 +35,7 @@ _AUDIENCE = ("logger", "run_name", "objective")
 LATER_KEYS = (*PART_KEYS, "batch", "trust_region", "work", "rates")
 # These add to a run, and may be asked of one that has finished.
 _ADDITIONS = ("ensemble", "sensitivity", "curves", "quantiles", "invert")
-_EXIT_METHODS = ("g1", "g2", "mixture", "splitting")
+_EXIT_METHODS, _RATE_METHODS = ("g1", "g2", "mixture", "splitting"), ("g1", "g2", "mixture")
 
 
 def method_names(controls: Iterable[str]) -> list[str]:
@@ -74,6 +75,7 @@ class Plan:
         problem = _built(config["problem"])
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
         extras = _EXIT_METHODS if problem.is_probability and config["methods"] is None else ()
+        extras = _RATE_METHODS if problem.is_rate and config["methods"] is None else extras
         between = ("g1", "g2") if has_instantons(problem) else extras
         usual = ["naive", *between, "neural"]
         known = method_names(config["controls"])
@@ -207,6 +209,8 @@ def _explanations(config: dict[str, Any], problem: Problem) -> dict[str, Any]:
     for against in listed("curves"):
         checked_axis(problem, against)
     count = config["ensemble"]
+    for key in (key for key in ("ensemble", "sensitivity") if config[key]):
+        check_ending(problem, f"The key {key}")
     return {
         "quantiles": list(
             dict.fromkeys(checked_probability(problem, p) for p in listed("quantiles"))

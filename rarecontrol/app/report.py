@@ -32,7 +32,13 @@ _STYLE = (
 # An axis is logarithmic once its values span this ratio.
 _LOG_SPAN = 10
 _LONGEST_LABEL, _MOST_CURVES = 70, 10
-_SAVED = {"Rare paths of fields": "field", "Quantiles": "quantile_*", "Inversions": "inversion_*"}
+_SAVED = {
+    "Rare paths of fields": "field",
+    "Quantiles": "quantile_*",
+    "Inversions": "inversion_*",
+    "Growth rates": "growth",
+    "Rate functions": "curve_tilt",
+}
 
 
 def report_command(arguments: list[str]) -> None:

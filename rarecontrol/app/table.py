@@ -135,13 +135,15 @@ def _about_the_step(entry: dict[str, Any], rows: list[Row]) -> str:
     chain = f"At eps = {entry['eps']:g}, the {entry['scheme']} chain at dt = {entry['dt']:.6g}"
     if entry["stderr"] is None:
         return f"{chain} is an unknown distance from the SDE: {entry.get('reason')}."
-    error = f"{entry['error']:+.3g} ± {entry['stderr']:.2g} in log A"
+    is_rate = any("population" in row for row in rows)
+    error = f"{entry['error']:+.3g} ± {entry['stderr']:.2g} in {'λ/ε' if is_rate else 'log A'}"
     if entry["continuous"]:
         return f"{chain} was picked. Its error, {error}, is taken out of the reliable rows."
     found = TimeStepError(entry["error"], entry["stderr"], math.nan, math.inf)
     bars = [row["log_stderr"] for row in rows if row["eps"] == entry["eps"] and row["reliable"]]
     warning = " That exceeds the error bar: problem.dt=null gives the SDE's own value."
-    return f"{chain} has a value {found.comparison} ({error}).{warning * found.exceeds(min(bars))}"
+    gap = f"errs by {error}" if is_rate else f"has a value {found.comparison} ({error})"
+    return f"{chain} {gap}.{warning * found.exceeds(min(bars))}"
 
 
 def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:

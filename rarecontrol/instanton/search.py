@@ -14,7 +14,7 @@ from rarecontrol.instanton.payoffs import with_gain, with_payoff
 from rarecontrol.instanton.rounds import Findings, explore
 from rarecontrol.instanton.start_step import drives_of, with_start_step, without_start_step
 from rarecontrol.instanton.starts import action_unit, start_count
-from rarecontrol.problems.arguments import check_problem
+from rarecontrol.problems.arguments import check_ending
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.structure import opaque_functions, searches_see_all
 from rarecontrol.problems.schemes import EXPONENTIAL
@@ -60,7 +60,7 @@ def instantons(problem: Problem) -> list[Instanton]:
 
 
 def require_horizon(problem: Problem) -> None:
-    check_problem(problem)
+    check_ending(problem, "This expansion")
     if not has_instantons(problem):
         raise InputError(
             f"Instanton controls need a fixed horizon, and {type(problem).__name__} stops its "

@@ -7,6 +7,7 @@ from rarecontrol.controls.stationary import AlongCurrent
 from rarecontrol.instanton.orbits.survey import survey
 from rarecontrol.problems.findings.periods import wave_numbers
 from rarecontrol.problems.findings.stability import Points, explicit_rates, rough_rates
+from rarecontrol.problems.findings.units import units_at
 from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.loop import watched
 from rarecontrol.sampling.noise import Noise
@@ -41,8 +42,11 @@ def _evenly(homes: list[Tensor]) -> Tensor:
 def _natural_step(problem: GrowthRate) -> float:
     """It resolves the controlled paths about each orbit, and plain ones from there."""
     found = survey(problem)
-    rate = max([found.orbits[j].rates[1] for j in found.contenders], default=0.0)
-    rate, waves = max(rate, 0.5 / found.space.time), wave_numbers(found.space.periods)
+    rate, waves = 0.5 / found.space.time, wave_numbers(found.space.periods)
+    for orbit in (found.orbits[j] for j in found.contenders):
+        # No derivative shows a jump of the reward.
+        time = units_at(problem.sde, problem.rewards, orbit.states[0]).time
+        rate = max(rate, orbit.rates[1], 0.5 / time)
     problem = problem.started_from(_evenly(found.homes()))
     for _ in range(_MOST_TRIES):
         grid = problem.on_grid(_RESOLVED / 2 / rate, "euler").with_step_limit(_SCOUTED_STEPS)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from rarecontrol.controls.plain import Plain
 from rarecontrol.controls.stationary import stationary_g2
 from rarecontrol.controls.variate import NeuralVariate
 from rarecontrol.errors import InputError, InstantonError
+from rarecontrol.instanton.orbits.survey import survey
 from rarecontrol.instanton.routes import Route
 from rarecontrol.instanton.search import has_instantons
 from rarecontrol.problems.base import Problem
@@ -79,9 +79,10 @@ def choose_base(
         return BASES[base](problem, settings.twisted), None
     if difficulty.guide is not None:
         return difficulty.guide, None
-    if problem.is_rate:
-        with suppress(InstantonError):
-            return mixture(problem, settings.twisted), None
+    if isinstance(problem, GrowthRate):
+        # Without its matrix, a loop would only be in the network's way.
+        is_usable = any(o.regular or len(o.states) == 1 for o in survey(problem).orbits[:1])
+        return mixture(problem, settings.twisted) if is_usable else None, None
     if not difficulty.routes and not (difficulty.instantons and difficulty.instantons[0].regular):
         return None, None
     try:

@@ -38,12 +38,16 @@ _OUT_OF_TIME = "the time budget ended"
 
 
 class Estimates:
-    """`results` holds each solve, and `refusals` why a number has no estimate."""
+    """`results` holds each solve, and `refusals` why a number has no estimate.
 
-    def __init__(self, build: Build, target: float, seed: int) -> None:
-        self.build, self.target, self.seed = build, target, seed
-        self.log_target = math.log(abs(target)) if target else 0.0
-        self.unit = math.nan  # of the gap to a target of 0
+    The target of growth rates is λ, which has either sign and so no log.
+    """
+
+    def __init__(self, build: Build, target: float, seed: int, of_rates: bool = False) -> None:
+        self.build, self.target, self.seed, self.of_rates = build, target, seed, of_rates
+        self.in_logs = bool(target) and not of_rates
+        self.log_target = math.log(abs(target)) if self.in_logs else 0.0
+        self.unit = abs(target) or math.nan  # of a gap that is not in logs
         self.problems: dict[float, Problem] = {}
         self.results: dict[float, Result] = {}
         self.refusals: dict[float, str] = {}
@@ -71,22 +75,25 @@ class Estimates:
         return self.refusals.get(point.number) == _OUT_OF_TIME or bool(result and result.cut_short)
 
     def value(self, gap: float) -> float:
-        return float(self.target * np.exp(min(gap, 700))) if self.target else gap * self.unit
+        if self.in_logs:
+            return float(self.target * np.exp(min(gap, 700)))
+        return self.target + gap * self.unit
 
     def rough(self, number: float) -> Point:
         """Without a solve, and with no verdict."""
-        if self.target <= 0:
+        if not self.target or (self.target < 0 and self.in_logs):
             return Point(number, math.nan)
         return self._point(number, _ROUGH_SHARE, self._roughly)
 
     def solved(self, number: float, rtol: float) -> Point:
         def solve(problem: Problem) -> tuple[float, float]:
             result = self.results[number] = answer(problem, rtol, self._fresh_seed())
-            if not result.paths:
+            if not result.paths and result.log_value != math.inf:
                 raise RareControlError(_OUT_OF_TIME)
             gap, stderr = self._gap(result)
             # A mean time's verdict rests on the wells of its own problem.
-            if result.reliable and self.target > 0 and result.sign > 0 and not problem.time_rate:
+            is_positive = self.in_logs and self.target > 0 and result.sign > 0
+            if result.reliable and is_positive and not problem.time_rate:
                 self.lender = _Lender(self.build, Point(number, gap, stderr), result, self.seed)
             return gap, stderr
 
@@ -123,16 +130,22 @@ class Estimates:
         return Point(number, math.nan)
 
     def _gap(self, result: Result) -> tuple[float, float]:
-        if not self.target:
-            stderr = abs(result.value) * result.log_stderr
-            self.unit = stderr * math.sqrt(result.paths) if math.isnan(self.unit) else self.unit
-            return result.value / self.unit, stderr / self.unit
+        if result.log_value == math.inf:
+            return math.inf, 0.0
+        if not self.in_logs:
+            value, slope = (result.Z, result.eps) if self.of_rates else (result.value,) * 2
+            stderr = abs(slope) * result.log_stderr
+            if math.isnan(self.unit):
+                self.unit = max(stderr * math.sqrt(result.paths), abs(value) * self.of_rates)
+            return (value - self.target) / self.unit, stderr / self.unit
         if result.sign * self.target < 0:
             return -math.inf, 0.0
         return result.log_value - self.log_target, result.log_stderr
 
     def _roughly(self, problem: Problem) -> tuple[float, float]:
         log, noise = rough_log(problem, self.log_target, self._fresh_seed())
+        if self.of_rates:
+            return (problem.eps * log - self.target) / self.unit, noise
         return log - self.log_target, noise
 
 

@@ -19,6 +19,8 @@ from rarecontrol.support.entry import entry_point
 
 # A payoff has units, so its log does not tell how rare it is.
 _LEAST_DEPTH, _LEAST_FOR_A_PAYOFF = 1.0, 4.0
+# A growth rate's gap is a share of the target.
+_FOR_A_RATE = 2.0
 _OUT_OF_TIME = "The time budget ended before the root was found. Raise seconds."
 _JUMPS = "A does not pass smoothly through the target here, so it may jump across it."
 _FLAT = "A changes so little here that the root cannot be placed. Lower rtol."
@@ -38,6 +40,8 @@ def invert(
 ) -> Inversion:
     """The number at which the quantity `build(number)` has the value `target`.
 
+    The value of a growth rate is λ.
+
     Args:
         build: is called with plain floats. A number at which it raises counts as out of range.
         start: a first guess, which also gives the number's scale and sign.
@@ -56,6 +60,8 @@ def invert(
     within, first = _checked_range(within, start), estimates.problem(start)
     check_target(first, target)
     depth = max(abs(estimates.log_target), _LEAST_FOR_A_PAYOFF if first.signed else _LEAST_DEPTH)
+    if first.is_rate:
+        estimates, depth = Estimates(build, target, estimates.seed, of_rates=True), _FOR_A_RATE
     if first.is_probability:
         depth, rtol = -estimates.log_target, rtol * min(1 / target - 1, 1)
     line = Line(start, within, estimates.log_target, depth)
@@ -88,7 +94,7 @@ def _checked_range(within: Any, start: float) -> tuple[float, float]:
 def check_target(problem: Problem, target: float) -> None:
     if problem.is_probability and not 0 < target < 1:
         raise InputError(f"target is a probability, so give one between 0 and 1, not {target:g}.")
-    if not problem.signed and target <= 0:
+    if not (problem.signed or problem.is_rate) and target <= 0:
         raise InputError(
             f"A {type(problem).__name__} is positive, so no number gives it the value {target:g}. "
             "target is the quantity A itself, and not its log."
@@ -106,9 +112,10 @@ def _told(search: RootSearch) -> Inversion:
     estimates, points, fit = search.estimates, sorted(search.points), search.line.fit(search.points)
     tried = [p.number for p in (*search.rough, *points) if not math.isnan(p.gap)]
     values = np.array([estimates.value(p.gap) for p in points])
-    sizes = abs(values) if estimates.target else estimates.unit
+    sizes = abs(values) if estimates.in_logs else estimates.unit
     found = Inversion(
         estimates.target,
+        symbol="λ" if estimates.of_rates else "A",
         searched=(min(tried, default=math.nan), max(tried, default=math.nan)),
         numbers=np.array([p.number for p in points]),
         values=values,
@@ -133,7 +140,7 @@ def _told(search: RootSearch) -> Inversion:
         found,
         value=fit.root,
         stderr=fit.error / abs(fit.slope) * math.hypot(1, fit.slope_error),
-        slope=fit.slope * (1 if estimates.target else estimates.unit),
+        slope=fit.slope * (1 if estimates.in_logs else estimates.unit),
         others=tuple(search.others),
         reliable=not reasons,
         reasons=tuple(reasons),

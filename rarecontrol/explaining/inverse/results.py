@@ -97,13 +97,15 @@ class Inversion(Number):
     """The number, `value`, at which a quantity A meets its `target`.
 
     Attributes:
-        slope: of log A in the number, there. For a target of 0, that of A.
+        slope: of log A in the number, there. For a target of 0 that of A, and for a growth rate
+            that of λ.
         others: roughly, the other numbers at which it does.
         searched: the least and the greatest number that was tried.
         numbers, values, stderrs: each estimate of A on the way, with its standard error.
     """
 
     target: float
+    symbol: str = "A"
     slope: float = math.nan
     others: tuple[float, ...] = ()
     searched: tuple[float, float] = (math.nan, math.nan)
@@ -120,18 +122,20 @@ class Inversion(Number):
             axes.errorbar(self.numbers[seen], self.values[seen], bars, fmt=".", label="estimates")
         if math.isfinite(self.value + self.stderr):
             away = 10 * self.stderr * np.linspace(-1, 1, 21)
-            tangent = self.target * np.exp(self.slope * away) if self.target else self.slope * away
+            tangent = self.target + self.slope * away
+            if self.target and self.symbol == "A":
+                tangent = self.target * np.exp(self.slope * away)
             axes.plot(self.value + away, tangent, "r:", label="fitted slope")
         self._mark(axes, self.target, "root")
-        is_positive = self.target > 0 and (self.values[seen] > 0).all()
-        axes.set(xlabel=name, ylabel="A", yscale="log" if is_positive else "linear")
+        is_positive = self.symbol == "A" and self.target > 0 and (self.values[seen] > 0).all()
+        axes.set(xlabel=name, ylabel=self.symbol, yscale="log" if is_positive else "linear")
         return figure
 
     def __repr__(self) -> str:
         if math.isnan(self.value):
-            return self._told(f"No number was found at which A = {self.target:g}.")
+            return self._told(f"No number was found at which {self.symbol} = {self.target:g}.")
         return self._told(
-            f"A = {self.target:g} at {plus_minus(self.value, self.stderr)} (one standard error).",
+            f"{self.symbol} = {self.target:g} at {plus_minus(self.value, self.stderr)} (one standard error).",
             "Numbers from {:.3g} to {:.3g} were tried.".format(*self.searched),
         )
 

@@ -7,7 +7,7 @@ from rarecontrol.errors import InstantonError
 from rarecontrol.explaining.inverse.climb import climb, rough_grid
 from rarecontrol.instanton.asymptotics import asymptotics
 from rarecontrol.instanton.free_time.minimum import minimum_action
-from rarecontrol.instanton.search import has_instantons
+from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.exits import ExitProbability, MeanExitTime
 from rarecontrol.problems.tail import TailProbability
@@ -31,6 +31,11 @@ def rough_log(problem: Problem, sought: float, seed: int) -> tuple[float, float]
             sde = problem.sde
             action = minimum_action(sde, problem.levels[0].height).action
             return action / sde.eps + math.log(math.pi / (sde.fastest_rate() or 1.0)), _SMOOTH
+        if problem.is_rate:
+            try:
+                return asymptotics(problem).log_value, _SMOOTH
+            except UnboundedError:
+                return math.inf, 0.0
         if has_instantons(problem):
             return asymptotics(rough_grid(problem)).log_value, _SMOOTH
     raise InstantonError(f"A {type(problem).__name__} has no rough estimate.")

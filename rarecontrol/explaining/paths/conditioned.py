@@ -12,7 +12,7 @@ from rarecontrol.explaining.paths.ensemble import Ensemble
 from rarecontrol.explaining.paths.lineage import kept_steps
 from rarecontrol.explaining.paths.routes import find_routes, marks_of
 from rarecontrol.explaining.paths.thinning import thinned
-from rarecontrol.problems.arguments import check_shared
+from rarecontrol.problems.arguments import check_ending, check_shared
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.findings.step_size import (
     StepSize,
@@ -61,6 +61,7 @@ def paths(
     SDE's own law. The method is chosen as by `rc.solve`, within about `seconds`.
     """
     check_shared(problem)
+    check_ending(problem, "rc.paths")
     count, seed = limits.paths("count", count), checks.count("seed", seed, least=0)
     seconds = checks.positive("seconds", seconds)
     size = 8 * problem.sde.dimension * count * min(FEWEST_TIMES, problem.steps or FEWEST_TIMES)

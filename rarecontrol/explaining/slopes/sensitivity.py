@@ -15,7 +15,7 @@ from rarecontrol.explaining.slopes.differences import (
     Solver,
 )
 from rarecontrol.explaining.slopes.variants import Variants
-from rarecontrol.problems.arguments import check_shared, checked_parameters
+from rarecontrol.problems.arguments import check_ending, check_shared, checked_parameters
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.sources import copying
 from rarecontrol.sampling.result import Result
@@ -89,6 +89,7 @@ def sensitivity(
     with copying():
         problem = build(**values)
     check_shared(problem)
+    check_ending(problem, "rc.sensitivity")
     slopes = {n: Slope(v, math.nan, math.inf, False, (_OUT_OF_TIME,)) for n, v in values.items()}
     with budget.of(seconds, progress) as whole:
         slopes.update(_measured(build, values, problem, rtol, seed))

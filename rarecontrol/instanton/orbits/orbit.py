@@ -25,7 +25,9 @@ _DISCOUNT = 1e-5
 # A Gaussian law is trusted up to so many of the state's own scales.
 _WIDEST = 30.0
 # Laps of a loop until K repeats to this share, and the most that one factor may grow.
-_MOST_LAPS, _REPEATS, _MOST_GROWTH = 40, 1e-3, 4.0
+_MOST_LAPS, _REPEATS, _MOST_GROWTH, _MOST_PARTS = 20, 1e-3, 4.0, 8
+# From node to node K may change by this share of its size.
+_ROUGHEST = 0.7
 
 
 @dataclass(frozen=True)
@@ -99,37 +101,48 @@ def at_rest(space: Hamiltonian, x: Tensor, theta: Tensor, value: float) -> Orbit
 def on_loop(
     space: Hamiltonian, x: Tensor, velocity: Tensor, theta: Tensor, period: float, value: float
 ) -> Orbit:
-    """From its nodes (nodes, d). K is carried backwards around it until it repeats."""
+    """From its nodes (nodes, d)."""
     slope, hessian = space.derivatives(x, theta)
-    n, length = slope.shape[1] // 2, period / len(x) / space.time
     flows = _flow_matrix(0.5 * (hessian + hessian.roll(-1, 0)))
     fastest = float(torch.linalg.eigvals(flows.cpu()).abs().max())
-    parts = min(math.ceil(length * fastest / _MOST_GROWTH + 1e-9), _MOST_LAPS)
-    backwards = torch.linalg.matrix_exp(-length / parts * flows)
-    # A shift along the loop neither grows nor decays. There K is known: K φ̇ = θ̇.
     tangent = (velocity * space.time / space.scales)[:, space.live]
-    speed = tangent.norm(dim=-1, keepdim=True).clamp(min=1e-12)
-    tangent, turning = tangent / speed, -slope[:, :n] / speed
-    curvature, regular = x.new_zeros(len(x), n, n), False
-    for _ in range(_MOST_LAPS):
-        budget.check()
-        before = curvature.clone()
-        for k in reversed(range(len(x))):
-            matrix = curvature[(k + 1) % len(x)]
-            for _ in range(parts):
-                moves, pulls = (backwards[k, :, :n] + backwards[k, :, n:] @ matrix).chunk(2)
-                matrix = torch.linalg.solve_ex(moves.T, pulls.T)[0]
-            curvature[k] = _with_column(0.5 * (matrix + matrix.T), tangent[k], turning[k])
-        if regular := bool((curvature - before).norm() <= _REPEATS * curvature.norm() < math.inf):
-            break
-    if not regular:
-        curvature = _with_column(torch.zeros_like(curvature), tangent, turning)
+    turning = -slope[:, : tangent.shape[1]]
+    found = _periodic(flows, period / len(x) / space.time, fastest, tangent, turning)
+    curvature = x.new_zeros(*tangent.shape, tangent.shape[1]) if found is None else found
     gains = dot(theta, velocity) * period / len(x)
     gains = 0.5 * (gains + gains.roll(1)) - gains.mean()
     matrix, bends = _unscaled(space, x, curvature)
     rates = 1 / period, max(fastest / space.time, 2 * math.pi / period)
     expansion = x, theta, matrix, gains.cumsum(0), bends, value, _slope(bends)
-    return Orbit(*expansion, rates, space.scales, regular)
+    return Orbit(*expansion, rates, space.scales, regular=found is not None)
+
+
+def _periodic(
+    flows: Tensor, length: float, fastest: float, tangent: Tensor, turning: Tensor
+) -> Tensor | None:
+    """K, carried backwards around a loop until it repeats. Its nodes are `length` apart.
+
+    A shift along the loop neither grows nor decays. There K is known: K φ̇ = θ̇, the `turning`.
+    """
+    count, n = tangent.shape
+    parts = min(math.ceil(length * fastest / _MOST_GROWTH + 1e-9), _MOST_PARTS)
+    backwards = torch.linalg.matrix_exp(-length / parts * flows)
+    speed, curvature = tangent.norm(dim=-1, keepdim=True), flows.new_zeros(count, n, n)
+    tangent, turning = tangent / speed, turning / speed
+    for _ in range(_MOST_LAPS):
+        budget.check()
+        before = curvature.clone()
+        for k in reversed(range(count)):
+            matrix = curvature[(k + 1) % count]
+            for _ in range(parts):
+                moves, pulls = (backwards[k, :, :n] + backwards[k, :, n:] @ matrix).chunk(2)
+                matrix = torch.linalg.solve_ex(moves.T, pulls.T)[0]
+            curvature[k] = _with_column(0.5 * (matrix + matrix.T), tangent[k], turning[k])
+        if (curvature - before).norm() <= _REPEATS * curvature.norm() < math.inf:
+            # Where the loop is no optimum, K passes through infinity on the way.
+            is_smooth = curvature.diff(dim=0).norm() < _ROUGHEST * (curvature.norm() + 1)
+            return curvature if is_smooth else None
+    return None
 
 
 def stabilising(hessian: Tensor, penalty: float = 0.0, discount: float = 0.0) -> Tensor | None:

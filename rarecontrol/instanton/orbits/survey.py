@@ -111,6 +111,7 @@ def _survey(problem: GrowthRate) -> Survey | str:
 
     orbits, unreached = list[tuple[Orbit, Tensor]](), list[Orbit]()
     for loops in found:
+        best_value = max((orbit.value for orbit, _ in orbits), default=-torch.inf) + space.unit
         unbounded = loops.are_unbounded()
         for orbit in _expanded(loops.rows(unbounded), 2):
             if _seeds(space, orbit, reached) is not None:
@@ -119,6 +120,8 @@ def _survey(problem: GrowthRate) -> Survey | str:
         for orbit in _expanded(
             loops.rows(~unbounded), _MOST_RESTS if loops is found[0] else _MOST_LOOPS
         ):
+            if not orbit.regular and len(orbit.states) > 1 and orbit.value < best_value:
+                continue  # the ascent had not ended
             if (seeds := _seeds(space, orbit, reached)) is None:
                 unreached.append(orbit)
             else:

@@ -109,7 +109,7 @@ class Resampled(Estimator):
         if drive(sample, first, self.name, allowance=allowance) is Ending.PAUSED:
             self.paths = max(self.paths, 2 * sample.wanted)
             return None
-        if not (sample.readings or sample.has_run_away):
+        if not (sample.readings or sample.earlier or sample.has_run_away):
             return None
         result = self.labelled(sample.result())
         if self.request.compares and not result.continuous:
@@ -156,6 +156,7 @@ def cross_checked(problem: GrowthRate, result: Result, runs: Sequence[Result]) -
         result,
         reliable=not reasons,
         reasons=tuple(reasons),
+        effective_paths=0.0 if reasons and not stage.cut else result.effective_paths,
         notes=(*result.notes, *filter(None, [note])),
         checked=(checked, *(f"a short run with {run.method}" for run in pilots)),
     )

@@ -29,8 +29,8 @@ _LARGEST_SKEWNESS = 0.5
 # The counted work of resampling, in steps.
 _RESAMPLING = 8
 # A λ within so many standard errors of 0 is wanted only to rtol of these shares of a path's noise,
-# and of one over its length.
-_ZERO, _OF_THE_NOISE, _OF_A_PATH = 4.0, 1 / 30, 0.1
+# and of one over its length. Particles that have not settled need a length of one over that.
+_ZERO, _OF_THE_NOISE, _OF_A_PATH = 4.0, 1 / 30, {True: 1e-4, False: 0.1}
 
 _TOO_FEW = (
     "The populations are too small for weights that vary so much, and their bias may be far larger "
@@ -82,6 +82,7 @@ class Growth(Sample):
         self.limit, self.rtol, self.compile = limit, rtol, compile
         self.depth = self.batches = 0
         self.on_first_grid = math.nan, math.inf
+        self.earlier: GrowthResult | None = None  # from before the last restart
         self._restart()
 
     def _restart(self) -> None:
@@ -134,7 +135,10 @@ class Growth(Sample):
         wanted = self.problem.tolerance(rtol, found.value)
         if abs(found.value) > _ZERO * found.stderr:
             return wanted
-        least = max(_OF_THE_NOISE * self.path_noise, _OF_A_PATH / self.problem.path_time)
+        is_settled = any(map(has_settled, self.runs))
+        least = max(
+            _OF_THE_NOISE * self.path_noise, _OF_A_PATH[is_settled] / self.problem.path_time
+        )
         return max(wanted, rtol * least)
 
     @property
@@ -162,6 +166,7 @@ class Growth(Sample):
         size, halves = self._next_size(), self._needs_halving()
         if size == self.size and not halves:
             return False
+        self.earlier = self.result()
         self.size, self.depth = size, self.depth + halves
         self._restart()
         return True
@@ -220,6 +225,7 @@ class Growth(Sample):
                 levels[0], levels[1], levels[2], lever, mean, noise
             )
             beyond = abs(mean(disagreement)) - 3 * noise(disagreement) - float(transients.max())
+            left = math.sqrt(max(left**2 - noise(disagreement) ** 2, 0.0))
             proven, error = beyond > 0, mean(levels[0] - limit)
             in_order = beyond <= LARGEST_DISAGREEMENT * abs(error) + 1e-4 * abs(mean(limit))
             if self.problem.has_areas and lever < 1:
@@ -255,7 +261,7 @@ class Growth(Sample):
         if self.has_run_away:
             return GrowthResult.blank(problem, **about, reasons=(RUNS_AWAY,), cut_short=False)
         if not self.readings:
-            return GrowthResult.blank(problem, **about)
+            return self.earlier or GrowthResult.blank(problem, **about)
         x = self.runs[0].state[0]
         with budget.untimed():
             points = Points(torch.ones_like(x[:, 0], dtype=torch.long), x)
