@@ -94,7 +94,7 @@ class _Grids:
         for _ in range(_MOST_WIDENINGS):
             solution = self._solved(self.problem, self._box(low, high, nodes), solution)
             below, above = (_WIDENING * (high - low) * side for side in self._crowded(solution))
-            if not (below.any() or above.any()):
+            if not (below.any() or above.any()) or self.left < 0:
                 break
             low, high = low - below, high + above
         assert solution is not None
@@ -126,8 +126,7 @@ class _Grids:
                 limits.append((4 * rates[-1] - rates[-2]) / 3)
                 continue
             limits.append((8 * rates[-1] - 6 * rates[-2] + rates[-3]) / 3)
-            # What three chains leave shrinks at least fourfold with each halving.
-            change = abs(limits[-1] - limits[-2]) / 3 + solution.residual
+            change = abs(limits[-1] - limits[-2]) + solution.residual
             if change <= self.tolerance(limits[-1]) or self.left < 0:
                 break
         return limits[-1], change
@@ -135,7 +134,13 @@ class _Grids:
     def _solved(self, chain: GrowthRate, box: Box, guess: Solution | None) -> Solution:
         self.left -= self._work(max(box.counts))
         size = self.found.estimate(self.found.best) if self.found.orbits else 0.0
-        return solve_on(chain, box, 0.1 * self.tolerance(guess.rate if guess else size), guess)
+        tolerance = self.tolerance(guess.rate if guess else size)
+        solution = solve_on(chain, box, 0.1 * tolerance, guess)
+        if not solution.residual < abs(size) + self.found.space.unit:
+            raise TooHardError(
+                "The grid cannot resolve this growth rate's potential. Use rc.solve."
+            )
+        return solution
 
     def _work(self, nodes: float) -> float:
         return float(_NODE_WORK[self.dimension] * nodes**self.dimension)
@@ -145,7 +150,7 @@ class _Grids:
         orbits = [found.orbits[j] for j in found.contenders]
         spread = torch.stack([space.scales / 2, *(orbit.spread for orbit in orbits)]).amax(0)
         spread = spread.minimum(3 * space.scales)
-        points = torch.cat([*found.homes(), *(orbit.states for orbit in orbits), found.roaming])
+        points = torch.cat([*found.homes(), *(orbit.states for orbit in orbits)])
         points = space.centre + wrapped(points - space.centre, self.periods)
         return points.amin(0) - _SPREADS * spread, points.amax(0) + _SPREADS * spread
 
@@ -153,11 +158,19 @@ class _Grids:
         counts = tuple(round(nodes) if read else 1 for read in self.periods.isfinite().tolist())
         is_angle = (self.periods > 0) & self.periods.isfinite()
         spacing = (self.periods / round(nodes)).where(is_angle, (high - low) / (round(nodes) - 1))
-        return Box(low.where(self.periods == 0, self.found.space.centre), spacing, counts)
+        return Box(
+            low.where(self.periods == 0, self.found.space.centre),
+            spacing,
+            counts,
+            tuple((self.periods > 0).tolist()),
+        )
 
     def _crowded(self, solution: Solution) -> tuple[Tensor, Tensor]:
         """Whether the controlled paths come near the lower and the upper end of each axis."""
-        mass, most = solution.mass.view(solution.box.counts), _EDGE_MASS * _ACCURACY[self.dimension]
+        mass, most = (
+            self.periods.new_tensor(solution.mass).view(solution.box.counts),
+            _EDGE_MASS * _ACCURACY[self.dimension],
+        )
         sides = (
             mass.movedim(axis, 0).flatten().view(n, -1).sum(1) for axis, n in enumerate(mass.shape)
         )

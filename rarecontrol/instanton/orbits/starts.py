@@ -41,12 +41,15 @@ def released(space: Hamiltonian, x: Tensor) -> tuple[Tensor, Tensor]:
     return times[_FREE_STEPS // 2 :], states[_FREE_STEPS // 2 :]
 
 
-def roaming(space: Hamiltonian, states: Tensor) -> Tensor:
+def roaming(space: Hamiltonian, times: Tensor, states: Tensor) -> Tensor:
     """Which flows have reached an attractor that is no point."""
     away = space.distance(states, states.mean(0).where(space.periods == 0, states[0]))
     early, late = (half.amax(0) for half in away.chunk(2))
     way = space.distance(states[1:], states[:-1]).sum(0)
-    return (way > _ROAMING * late) & ((late - early).abs() < _STEADY * late) & (late > 1)
+    has_lasted = times[-1] - times[0] > _ROAMING * space.time
+    return (
+        has_lasted & (way > _ROAMING * late) & ((late - early).abs() < _STEADY * late) & (late > 1)
+    )
 
 
 def first_loops(

@@ -126,7 +126,7 @@ def _survey(problem: GrowthRate) -> Survey | str:
                 unreached.append(orbit)
             else:
                 orbits.append((orbit, seeds))
-    roaming = flows[1][-1, starts.roaming(space, flows[1])]
+    roaming = flows[1][-1, starts.roaming(space, *flows)]
     result = Survey(space, (), (), roaming[:: 1 + len(roaming) // _MOST_ROAMING], None, is_exact)
     orbits.sort(key=lambda pair: -result.estimate(pair[0]))
     if is_exact and orbits and (cause := _divergence(space, orbits[0][0])):
