@@ -118,6 +118,10 @@ CALLS = {
     "paths": conditioned,
     "quantile": lambda d, s: rc.quantile(tail().to(d), 1e-6, rtol=RTOL, seconds=s),
     "invert": lambda d, s: rc.invert(lambda c: tail(c).to(d), 1e-6, 1.0, rtol=RTOL, seconds=s),
+    "training for a growth rate": lambda d, _: trained(rc.named_problem("growth_ring").to(d)),
+    "exact growth rate": without_sampling(
+        lambda d: rc.exact(rc.named_problem("growth_wells").to(d)).Z
+    ),
     "exact": without_sampling(lambda d: _g2(rc.exact, "ou_quartic")(d).log_rho),
     "adversary": without_sampling(lambda d: _g2(rc.adversary, "double_well")(d).log_rho),
     "asymptotics": without_sampling(lambda d: rc.asymptotics(small("swirl", d)).log_value),

@@ -69,9 +69,11 @@ class TiltCurve:
 
     def band(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """For λ. It holds all points at once with at least this confidence."""
+        return self.values - self._width(confidence), self.values + self._width(confidence)
+
+    def _width(self, confidence: float) -> np.ndarray:
         share = (1 - checks.confidence(confidence)) / (2 * len(self.at))
-        width = NormalDist().inv_cdf(1 - share) * self.stderr
-        return self.values - width, self.values + width
+        return NormalDist().inv_cdf(1 - share) * self.stderr
 
     def plot(self) -> "Figure":
         """λ against the tilt, and the rate function against the time average."""
@@ -79,7 +81,7 @@ class TiltCurve:
 
         figure = canvas(10, 4, "" if self.reliable.all() else "NOT RELIABLE at the red crosses")
         left, right = figure.subplots(1, 2)
-        known, errors = np.isfinite(self.values), self.band()[1] - self.values
+        known, errors = np.isfinite(self.values), self._width(0.95)
         for axes, x, y in (left, self.at, self.values), (right, self.averages, self.rate_function):
             axes.errorbar(x[known], y[known], errors[known], fmt=".-", label="with its 95% band")
             axes.plot(x[known & ~self.reliable], y[known & ~self.reliable], "rx")

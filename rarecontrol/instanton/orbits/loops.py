@@ -19,6 +19,8 @@ _SLACKS, _SLACK_IF_ELLIPTIC = (1e-1, 1e-1, 1e-2, 1e-2, 1e-3, 1e-4), 1e-9
 # Each round multiplies the rewards by this power of a start's own gain.
 _POWERS = 1, 2 / 3, 1 / 3, 0
 _DECADES = 8
+# One round changes the log of a period by less than this.
+_MOST_SLOWING = 3.0
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,8 @@ class Loops:
 
         def moved(z: Tensor) -> Self:
             coefficients = self.coefficients + units * z[:, 1:].reshape(shape)
-            period = self.period * (z[:, 0] / (1 + pace).sqrt()).exp()
+            slowing = _MOST_SLOWING * (z[:, 0] / (1 + pace).sqrt() / _MOST_SLOWING).tanh()
+            period = self.period * slowing.exp()
             return replace(self, coefficients=coefficients, period=period)
 
         def value(z: Tensor) -> Tensor:
