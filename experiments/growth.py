@@ -79,8 +79,9 @@ def many_drawn(options):
         print_row(*row)
         rows.append(row)
     misses = [abs(row[5]) for row in rows if row[6]]
+    held = statistics.mean(miss < 1.96 for miss in misses)
     print(
-        f"{len(misses)} of {len(rows)} are reliable, {statistics.mean(m < 1.96 for m in misses):.0%} "
+        f"{len(misses)} of {len(rows)} are reliable, {held:.0%} "
         f"of their intervals hold, and the worst miss is {max(misses):.1f}. The median case takes "
         f"{statistics.median(row[8] for row in rows):.1f} s."
     )

@@ -19,6 +19,7 @@ from rarecontrol.controls.variate import ControlVariate
 from rarecontrol.instanton.search import instantons, search_is_cheap
 from rarecontrol.problems.findings.periods import periods
 from rarecontrol.problems.growth import GrowthRate
+from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.kernel import Kernel
 from rarecontrol.sampling.loop import Stretch, simulate
 from rarecontrol.sampling.noise import Noise
@@ -67,6 +68,7 @@ def diagnose(
 
     Only a row of `weighted` paths has its control's variance and paths. Splitting's has not.
     """
+    control = bind(control.problem, control) if control.problem.is_rate else control
     problem, seed = control.problem, seeds.derive(config["seed"], "diagnostics")
     arrays: dict[str, Any] = {}
     row["reports_Z"] = problem.reports_Z

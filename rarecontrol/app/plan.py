@@ -74,8 +74,8 @@ class Plan:
     def of(cls, config: dict[str, Any], device: torch.device) -> "Plan":
         problem = _built(config["problem"])
         eps = [checks.positive("eps", e) for e in _listed("eps", config["eps"], [problem.eps])]
-        extras = _EXIT_METHODS if problem.is_probability and config["methods"] is None else ()
-        extras = _RATE_METHODS if problem.is_rate and config["methods"] is None else extras
+        extras = _RATE_METHODS if problem.is_rate else _EXIT_METHODS * problem.is_probability
+        extras = extras if config["methods"] is None else ()
         between = ("g1", "g2") if has_instantons(problem) else extras
         usual = ["naive", *between, "neural"]
         known = method_names(config["controls"])

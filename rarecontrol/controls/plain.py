@@ -30,6 +30,9 @@ class Plain(Potential):
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
         return x.new_zeros(x.shape[:-1])
 
+    def value_at(self, t: float, position: Tensor) -> Tensor:
+        return self.value(0, position)
+
     def describe(self) -> dict[str, Any]:
         return {}
 

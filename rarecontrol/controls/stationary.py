@@ -66,7 +66,7 @@ class Stationary(Tabulated):
         return super().proposal(step)._replace(value=None)
 
     def value(self, k: int | Tensor, x: Tensor) -> Tensor:
-        """Also with the mean gain of the kick that is to come, which a network learns for itself."""
+        """With the mean gain of the kick that is to come, which a network learns for itself."""
         jet = self.jet(step := self.problem.step(self.problem.index(k), x))
         forcing = step.steer(jet.momentum)
         return jet.value + 0.5 * kick_lag(self, step.dt) * dot(forcing, forcing)

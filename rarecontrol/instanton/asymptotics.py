@@ -62,7 +62,7 @@ def asymptotics(problem: Problem) -> Asymptotics:
 
     An exit probability or a committor is summed over exit times too, for the SDE whatever its dt.
     `paths` then end at the likeliest time, and `prefactor` and `slope` hold the whole sum.
-    A growth rate's λ ≈ Z0 + ε·slope is the SDE's too, and `paths` holds its best rest point or loop.
+    A growth rate's λ ≈ Z0 + ε·slope is the SDE's too, and `paths` holds its best orbit.
     """
     if isinstance(problem, GrowthRate):
         return _of_growth(problem)

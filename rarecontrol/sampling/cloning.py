@@ -113,7 +113,7 @@ class Cloning:
             raise InputError(f"A {type(control).__name__} has no potential g to resample on.")
         self.control, self.problem = control, cast(GrowthRate, control.problem)
         fitted = control.dt if isinstance(control, Neural) else 0.0
-        steering = control if fitted == self.problem.dt else Restepped(control, fitted)
+        steering: Control = control if fitted == self.problem.dt else Restepped(control, fitted)
         problem, self.periods = self.problem, periods(self.problem)
         value: Callable[[Tensor, Tensor], Tensor] = control.value
         if _table_pays(control, work):

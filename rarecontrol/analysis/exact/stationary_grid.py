@@ -94,7 +94,7 @@ class Solution(NamedTuple):
 
 
 def solve_on(problem: GrowthRate, box: Box, tolerance: float, guess: Solution | None) -> Solution:
-    """Paths are stopped at the walls of the box, and what the current earns beyond is taken back."""
+    """Paths stop at the walls of the box, and what the current earns beyond is taken back."""
     x, eps, dt = box.nodes(), problem.eps, problem.dt
     normals, log_weights = _hermite(problem.drives, x)
     with audit.watching_now_and_then("an exact method"):
@@ -109,6 +109,7 @@ def solve_on(problem: GrowthRate, box: Box, tolerance: float, guess: Solution | 
     pace = _FIRST_PACE * problem.time_scale
     for _ in range(_MOST_UPDATES):
         drive, log_ratio = Proposal(x.new_tensor(shift)).draw(step, normals[:, None])
+        assert log_ratio is not None
         free, kick = step.after(drive), problem.kick_reward(step, drive)
         ends = box.inside(free)
         gains = (

@@ -135,7 +135,8 @@ class Inversion(Number):
         if math.isnan(self.value):
             return self._told(f"No number was found at which {self.symbol} = {self.target:g}.")
         return self._told(
-            f"{self.symbol} = {self.target:g} at {plus_minus(self.value, self.stderr)} (one standard error).",
+            f"{self.symbol} = {self.target:g} at {plus_minus(self.value, self.stderr)} "
+            "(one standard error).",
             "Numbers from {:.3g} to {:.3g} were tried.".format(*self.searched),
         )
 

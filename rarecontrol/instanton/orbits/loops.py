@@ -65,10 +65,11 @@ class Loops:
         values, theta = self.space.along(*self.nodes(), 1.0, self._slacks()[-1])
         return values.mean(-1), theta
 
-    def ascended(self, gains: Tensor) -> Self:
+    def ascended(self, gains: Tensor) -> "Loops":
         """Strong rewards carry a start over the barriers between wells, so each begins under its
         own `gain`, which then falls to 1."""
-        loops, slacks = self, self._slacks()
+        loops: Loops = self
+        slacks = self._slacks()
         for number, slack in enumerate(slacks):
             power = _POWERS[min(number, len(_POWERS) - 1)]
             loops = loops._within(_TAKEN_BACK)._climbed(gains[:, None] ** power, slack)
@@ -98,7 +99,7 @@ class Loops:
     def _within(self, reach: float) -> Self:
         return self._stretched((reach / self.size()).clamp(max=1)[:, None, None])
 
-    def _climbed(self, gain: Tensor, slack: float) -> Self:
+    def _climbed(self, gain: Tensor, slack: float) -> "Loops":
         space, shape = self.space, self.coefficients.shape
         # In these units the cost is about as stiff in every variable.
         harmonics = (torch.arange(shape[1]).to(self.period) + 1) // 2
@@ -106,14 +107,15 @@ class Loops:
         units = space.scales / (1 + speeds.square()).sqrt()[..., None]
         pace = (self.nodes()[1] * space.time / space.scales).square().sum(-1).mean(-1)
 
-        def moved(z: Tensor) -> Self:
+        def moved(z: Tensor) -> "Loops":
             coefficients = self.coefficients + units * z[:, 1:].reshape(shape)
             slowing = _MOST_SLOWING * (z[:, 0] / (1 + pace).sqrt() / _MOST_SLOWING).tanh()
             period = self.period * slowing.exp()
             return replace(self, coefficients=coefficients, period=period)
 
         def value(z: Tensor) -> Tensor:
-            return space.along(*moved(z).nodes(), gain, slack)[0].mean(-1) / space.unit
+            x, velocity = moved(z).nodes()
+            return space.along(x, velocity, gain, slack)[0].mean(-1) / space.unit
 
         origin = self.period.new_zeros(shape[0], 1 + shape[1] * shape[2])
         return moved(ascend(value, origin, _ITERATIONS, _FAR)[0])

@@ -1,4 +1,4 @@
-"""Resampled populations under one control: for `estimate`, and as the estimator that `solve` runs."""
+"""Resampled populations under one control: for `estimate`, and as an estimator of `solve`."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

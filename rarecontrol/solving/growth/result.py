@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from rarecontrol.instanton.search import UnboundedError
 from rarecontrol.problems.base import Problem
@@ -32,8 +33,8 @@ class GrowthResult(Result):
         """The error of λ/ε has the units of a rate, so no size of it is too large as such."""
 
     @classmethod
-    def blank(cls, problem: Problem, **fields: object) -> "GrowthResult":
-        return cls(**vars(no_answer(problem)) | {"log_value": math.nan} | fields)
+    def blank(cls, problem: Problem, **fields: Any) -> "GrowthResult":
+        return cls(**{**vars(no_answer(problem)), "log_value": math.nan, **fields})
 
     @classmethod
     def infinite(cls, problem: Problem, error: UnboundedError) -> "GrowthResult":

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -254,7 +254,11 @@ class Growth(Sample):
     def result(self) -> GrowthResult:
         """Of the SDE if the problem stands for that and the `limit` was asked for."""
         cloner, problem = self.cloners[0], self.cloners[0].problem
-        about = {"dt": problem.dt, "scheme": problem.scheme, "mean_path_length": problem.path_time}
+        about: dict[str, Any] = {
+            "dt": problem.dt,
+            "scheme": problem.scheme,
+            "mean_path_length": problem.path_time,
+        }
         about |= {"paths": self.count, "seconds": self.seconds, "population": self.size}
         way = cloner.kernel.way
         about |= {"ran_in": way.name, "obstacle": way.obstacle, "dropped": audit.dropped()}
@@ -275,7 +279,7 @@ class Growth(Sample):
         spread = self.path_noise * problem.path_time
         rel_error = self.path_noise / abs(value) if value else math.inf
         return GrowthResult(
-            **about,  # type: ignore[arg-type]
+            **about,
             log_value=value,
             log_stderr=stderr,
             rel_error=rel_error,
