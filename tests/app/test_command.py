@@ -611,3 +611,23 @@ def test_one_command_searches_rates_at_equal_work_reports_and_resumes(command, m
     report.unlink()
     monkeypatch.setattr("rarecontrol.training.course.Course.__init__", None)
     assert command(*sweep)[0] == 0 and report.read_text() == table
+
+
+def test_a_growth_rate_runs_from_a_file_and_has_its_pictures_in_the_report(command):
+    Path("model.py").write_text(
+        "import rarecontrol as rc\n\n"
+        "def build(q):\n"
+        "    sde = rc.SDE(lambda t, x: -x, 1.0, [0.0])\n"
+        "    return rc.GrowthRate(sde, lambda t, x: q * x[..., 0] ** 2)\n"
+    )
+    Path("square.yaml").write_text("file: model.py\nq: 0.18\n")
+    asked = "methods=[g2,solve]", "curves=[tilt]", "paths=2e4", "sva.paths=100"
+    code, text = command("problem=square.yaml", *asked, "out=run")
+    assert code == 0, text
+    for row in results("run")["rows"]:
+        assert row["reliable"] and abs(row["Z"] - 0.1) < 4 * row["log_stderr"]
+        assert row["exact_log_value"] == pytest.approx(0.1)
+    assert min(results("run")["curves"][0]["rate_function"]) == 0
+    assert command("report", "run")[0] == 0
+    page = Path("run/report/report.html").read_text()
+    assert "<h2>Growth rates" in page and "<h2>Rate functions" in page
