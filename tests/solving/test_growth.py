@@ -182,10 +182,12 @@ def test_the_residuals_of_g1_and_g2_have_their_orders():
         assert math.log10(sizes[0] / sizes[1]) == pytest.approx(order, abs=0.15)
 
 
-def test_the_residual_holds_the_current():
-    found = rc.sva(named("growth_ring"), rc.g2(named("growth_ring")), paths=300)
-    assert found.start_value == pytest.approx(0.1923, rel=0.03)
-    assert found.rms < rc.sva(named("growth_ring"), paths=300).rms / 4
+def test_the_mean_of_hg_is_just_below_the_rate_of_a_current():
+    ring = named("growth_ring", dt=0.05, scheme="strang")
+    found = rc.sva(ring, rc.g2(ring), paths=500)
+    # Donsker and Varadhan: no control's mean of Hg exceeds λ.
+    assert 0.97 * 0.192303 < found.start_value < 0.192303
+    assert found.rms < rc.sva(ring, paths=500).rms / 4
 
 
 @pytest.mark.parametrize(("name", "rate"), [("growth_wells", 0.5110995), ("growth_ring", 0.192303)])
