@@ -43,7 +43,7 @@ _NORMALS_AT_ONCE = 2**21
 _RACE = 2
 # Lineages are first compared over so many paths.
 _FIRST_WINDOW = 8
-# Beyond this g/ε, the log-weights have lost their digits.
+# Once g/ε has moved this far, the log-weights have lost their digits.
 _RUNAWAY = 1e10
 # The populations of a quick look, and their size.
 _FEW = 4, 128
@@ -95,7 +95,7 @@ class Populations:
 
     @property
     def has_run_away(self) -> bool:
-        return bool(self.history[-1][1].abs().max() > _RUNAWAY)
+        return bool((self.history[-1][1] - self.history[0][1]).abs().max() > _RUNAWAY)
 
     def rows(self, which: Tensor) -> Self:
         """These particles, with equal shares."""
@@ -170,7 +170,7 @@ class Cloning:
             now = self._remembered(now, len(history) - 1)
             if len(history) - 1 == _RACE:
                 now = _shared_out(now, growth - history[-2][0], noise.generator)
-            if replace(now, history=(history[-1],)).has_run_away:
+            if replace(now, history=(history[0], history[-1])).has_run_away:
                 break
         audit.settle()
         return replace(now, history=tuple(history))

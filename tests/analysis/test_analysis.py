@@ -5,6 +5,7 @@ import torch
 from conftest import REFERENCES, assert_matches, named, reference
 
 import rarecontrol as rc
+from rarecontrol.problems.findings.structure import is_linear_quadratic
 from rarecontrol.solving.orders import fitted_order
 
 SMALL_EPS = [0.02, 0.005, 0.00125]
@@ -177,6 +178,15 @@ def test_noise_that_changes_in_time_acts_through_its_total_variance(sigma):
     steady = float(sigma(0.05 * torch.arange(20).double()).square().mean().sqrt())
     found = rc.exact(build(lambda t, x: sigma(t).reshape(1, 1)))
     assert found.log_value == pytest.approx(rc.exact(build(steady)).log_value, abs=1e-3)
+
+
+def test_a_narrow_step_is_not_taken_for_a_quadratic():
+    def terminal(x):
+        return x[..., 0] + 2 * ((x[..., 0] - 1.234).abs() < 0.01)
+
+    sde = rc.SDE(lambda t, x: -x * (1 + (t > 0.5)), 1.0, [0.0])
+    assert not is_linear_quadratic(rc.FreeEnergy(sde, terminal, 1.0, 0.1))
+    assert is_linear_quadratic(rc.FreeEnergy(sde, lambda x: x[..., 0], 1.0, 0.1))
 
 
 def test_a_narrow_bump_is_not_taken_for_a_quadratic():

@@ -85,9 +85,12 @@ def test_a_given_step_gives_the_rate_of_that_chain():
         lambda: square(0.51),
         lambda: growth(torch.neg, 1.0, [0.0], 0.01, lambda x: 0.01 * x**4),
         lambda: oscillator(lambda x, v: 0.2 * x * x),
-        lambda: growth(torch.neg, 1.0, [0.0], 0.1, current=lambda x: 3 * x),
+        lambda: growth(torch.neg, 1.0, [0.0], 0.1, current=lambda x: 2.1 * x),
+        lambda: growth(torch.neg, 1.0, [0.0], 0.1, lambda x: 0.2 * x, lambda x: 0.1 * x * x),
+        lambda: growth(torch.clone, 1.0, [0.0], 0.1, lambda x: x),
+        lambda: growth(lambda x: x - 2 * x.tanh(), 1.0, [0.0], 0.05, lambda x: 0.1 * x),
     ],
-    ids=["steep", "far out", "resonant", "last dash"],
+    ids=["steep", "far out", "resonant", "dash", "cubic dash", "unstable", "escape"],
 )
 def test_an_infinite_rate_is_reported(problem):
     problem = problem()
@@ -95,6 +98,24 @@ def test_an_infinite_rate_is_reported(problem):
         assert math.inf == result.Z and "infinite" in result.notes[0]
     with pytest.raises(rc.RareControlError, match="infinite"):
         rc.g2(problem)
+
+
+def test_the_last_finite_tilt_is_finite():
+    assert rc.asymptotics(square(0.5)).log_value == pytest.approx(0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("d", [3, 12])
+def test_a_narrow_peak_of_the_reward_is_found(d):
+    top = 1.2 * torch.nn.functional.normalize(torch.arange(d).double().cos(), dim=0)
+
+    def running(t, x):
+        square = (x - top).square().sum(-1)
+        return 0.1 * x[..., 0] + 2 * (
+            (square < 0.16).double() if d == 3 else (-square / 0.18).exp()
+        )
+
+    problem = rc.GrowthRate(rc.SDE(lambda t, x: -x, 1.0, [0.0] * d, 0.02), running)
+    assert rc.asymptotics(problem).Z0 > 2 - 0.5 * 1.2**2
 
 
 def test_the_false_solution_of_the_hjb_equation_is_not_believed():

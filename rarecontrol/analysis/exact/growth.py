@@ -57,7 +57,9 @@ def exact_growth(problem: GrowthRate, seconds: float) -> ExactGrowth:
         found = survey(problem)
     except UnboundedError as error:
         return ExactGrowth(math.inf, 0.0, eps, notes=(str(error),))
-    if problem.continuous and found.is_exact and found.orbits and found.best.regular:
+    if found.orbits and found.escape > found.estimate(found.best):
+        raise TooHardError("Paths that go off to infinity grow fastest, and no grid holds them.")
+    if problem.continuous and found.is_exact:
         value = found.estimate(found.best) / eps
         return ExactGrowth(value, 1e-9 * abs(value), eps)
     grids = _Grids(at_home(problem), seconds)
@@ -94,9 +96,11 @@ class _Grids:
         for _ in range(_MOST_WIDENINGS):
             solution = self._solved(self.problem, self._box(low, high, nodes), solution)
             below, above = (_WIDENING * (high - low) * side for side in self._crowded(solution))
-            if not (below.any() or above.any()) or self.left < 0:
+            if not (is_crowded := below.any() or above.any()) or self.left < 0:
                 break
             low, high = low - below, high + above
+        if is_crowded:
+            raise TooHardError("The controlled paths leave every box that was tried. Use rc.solve.")
         assert solution is not None
         change = math.inf
         for _ in range(_MOST_GRIDS):

@@ -18,7 +18,7 @@ from rarecontrol.support.maps import LinearMap
 _TURN, _SHARPEST_TURN = 0.25, 0.6
 # In the state's own units: a move that is too small to matter, and the longest step.
 _SMALL_MOVE, _LONGEST_STEP = 0.05, 1e3
-_SETTLING_STEPS = 100
+_SETTLING_STEPS, _FAR_OUT = 100, 1e3
 # Where paths come to rest the noise may vanish. Its scales keep this share of the start's.
 _LEAST_SCALE = 1e-3
 _SINGULAR = 1e-6
@@ -28,7 +28,8 @@ class Hamiltonian:
     """H(x, θ) = ℓ + b·p + ½|σᵀp|², for p = θ + j. θ stands for ∇g.
 
     Attributes:
-        centre: where the flow leads from x0. `time` and `scales` are the natural units there.
+        centre: where the flow leads from x0, if it stays.
+        time, scales: the natural units there.
         live: the coordinates that some function reads. θ is 0 on the others.
     """
 
@@ -36,8 +37,9 @@ class Hamiltonian:
         self.problem, self.sde, self.periods = problem, problem.sde, periods(problem)
         self.live, (self.time, self.scales) = self.periods.isfinite(), problem.units
         x0 = self.sde.x0
-        end = self.follow(self.velocity, x0[None], _SETTLING_STEPS)[1][-1, 0]
-        self.centre = x0 + wrapped(end - x0, self.periods)
+        flow, self.centre = self.follow(self.velocity, x0[None], _SETTLING_STEPS)[1], x0
+        if not self.escapes(flow[_SETTLING_STEPS // 2 :]):
+            self.centre = x0 + wrapped(flow[-1, 0] - x0, self.periods)
         self.time, scales = units_at(self.sde, problem.rewards, self.centre)
         self.scales = scales.maximum(_LEAST_SCALE * self.scales)
         self._inverses: dict[float, Tensor] = {}
@@ -70,6 +72,18 @@ class Hamiltonian:
         """Whether the noise at the centre acts in every direction that matters."""
         diffusion = self._diffusion(self.sigma(self.centre))
         return bool(torch.linalg.eigvalsh(diffusion)[0] > _SINGULAR)
+
+    @property
+    def reaches_everywhere(self) -> bool:
+        """Whether the noise is sure to lead from any state to any other."""
+        return self.is_elliptic and not self.sde.noise_reads_state and self.sde.after_step is None
+
+    def escapes(self, states: Tensor) -> Tensor:
+        """Which of some flows (steps, rows, d) are far out, and never slow down on their way."""
+        away = self.distance(states, self.centre)
+        early, late = away[[0, len(away) // 2, -1]].diff(dim=0)
+        is_steady = (away.diff(dim=0) >= 0).all(0) & (late >= 0.9 * early)
+        return (away[-1] > _FAR_OUT) & (away[-1] > 1.2 * away[0]) & is_steady
 
     def along(
         self, x: Tensor, velocity: Tensor, gain: Tensor | float, slack: float

@@ -18,7 +18,8 @@ _FAR, _TAKEN_BACK = 1e9, 1e6
 _SLACKS, _SLACK_IF_ELLIPTIC = (1e-1, 1e-1, 1e-2, 1e-2, 1e-3, 1e-4), 1e-9
 # Each round multiplies the rewards by this power of a start's own gain.
 _POWERS = 1, 2 / 3, 1 / 3, 0
-_DECADES = 8
+# A value is followed over so many decades of size, and may be off by this share of the cost.
+_DECADES, _ROUNDING = 8, 1e-6
 # One round changes the log of a period by less than this.
 _MOST_SLOWING = 3.0
 
@@ -60,9 +61,10 @@ class Loops:
         x = self.space.centre + basis @ self.coefficients + shares[:, None] * winding
         return x, (slopes @ self.coefficients + winding) / self.period[:, None, None]
 
-    def values(self) -> tuple[Tensor, Tensor]:
+    def values(self, gain: float = 1.0) -> tuple[Tensor, Tensor]:
         """The mean of reward less cost, and θ at the nodes."""
-        values, theta = self.space.along(*self.nodes(), 1.0, self._slacks()[-1])
+        x, velocity = self.nodes()
+        values, theta = self.space.along(x, velocity, gain, self._slacks()[-1])
         return values.mean(-1), theta
 
     def ascended(self, gains: Tensor) -> "Loops":
@@ -77,11 +79,14 @@ class Loops:
 
     def are_unbounded(self) -> Tensor:
         """Whether a loop's value gains as much with each tenfold of its size as with the last."""
-        values = [self._stretched(10.0**decade).values()[0] for decade in range(_DECADES)]
-        levels = torch.stack(values) / self.space.unit
-        gains, overflowed = levels.diff(dim=0), (levels == math.inf).cumsum(0)[1:] > 0
-        rising = ((gains > 1e-3) & (gains >= 0.9 * gains.cummax(0)[0])) | overflowed
-        return rising.all(0) | ((self.size() > _FAR / 2) & (levels[0] > _FAR))
+        larger = [self._stretched(10.0**decade) for decade in range(_DECADES)]
+        levels, costs = (
+            torch.stack([each.values(gain)[0] for each in larger]) / self.space.unit
+            for gain in (1.0, 0.0)
+        )
+        rounding = _ROUNDING * costs.abs().nan_to_num(0, 0)
+        has_run_off = (self.size() > _FAR / 2) & (levels[0] > _FAR + rounding[0])
+        return keeps_rising(levels, rounding[1:]) | has_run_off
 
     def size(self) -> Tensor:
         reach = self.coefficients * (self.space.periods == 0) / self.space.scales
@@ -119,6 +124,12 @@ class Loops:
 
         origin = self.period.new_zeros(shape[0], 1 + shape[1] * shape[2])
         return moved(ascend(value, origin, _ITERATIONS, _FAR)[0])
+
+
+def keeps_rising(levels: Tensor, rounding: Tensor | float) -> Tensor:
+    """Which columns of levels, in their natural unit, gain as much in each row as in the last."""
+    gains, overflowed = levels.diff(dim=0), (levels == math.inf).cumsum(0)[1:] > 0
+    return (((gains > 1e-3 + rounding) & (gains >= 0.9 * gains.cummax(0)[0])) | overflowed).all(0)
 
 
 def _basis(nodes: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,6 +42,7 @@ class Orbit:
         spread: how far they stray in each coordinate.
         regular: whether it is a strict and smooth optimum. If not, K only holds paths near it.
         resonant: whether a swing about it earns more than it costs.
+        neutral: whether some deviation from it does not decay.
     """
 
     states: Tensor
@@ -55,6 +56,7 @@ class Orbit:
     spread: Tensor
     regular: bool
     resonant: bool = False
+    neutral: bool = False
     covariance: Tensor | None = None  # of a rest point, in the live coordinates
 
 
@@ -75,8 +77,8 @@ def at_rest(space: Hamiltonian, x: Tensor, theta: Tensor, value: float) -> Orbit
         (x, theta), (slope, hessian) = trial, after
     is_stationary = bool(slope.norm() < _STATIONARY)
     value = float(space(x, theta)) if is_stationary else value
-    found = stabilising(hessian[0])
-    found = stabilising(hessian[0], discount=_DISCOUNT) if found is None else found
+    strict = stabilising(hessian[0])
+    found = stabilising(hessian[0], discount=_DISCOUNT) if strict is None else strict
     curvature = holding(hessian[0]) if found is None else found
     n = len(curvature)
     flow, noise = hessian[0, n:, :n] + hessian[0, n:, n:] @ curvature, hessian[0, n:, n:]
@@ -94,6 +96,7 @@ def at_rest(space: Hamiltonian, x: Tensor, theta: Tensor, value: float) -> Orbit
         spread=space.scales * _in_full(space, spread).where(space.live, 1.0),
         regular=is_stationary and found is not None,
         resonant=found is None and _has_swing(hessian[0]),
+        neutral=strict is None,
         covariance=covariance * sizes * sizes[:, None],
     )
 

@@ -8,6 +8,9 @@ from torch import Tensor
 from rarecontrol.instanton.orbits.hamiltonian import Hamiltonian
 from rarecontrol.instanton.orbits.loops import NODES, Loops
 from rarecontrol.problems.findings.periods import wrapped
+from rarecontrol.support.ascent import ascend
+from rarecontrol.support.calculus import gradient, tracked
+from rarecontrol.support.linear import dot
 
 # Forcings last so many natural times, and span so many decades from the noise's own strength.
 _FORCED_TIME, _DECADES = 4.0, 5.0
@@ -17,6 +20,8 @@ _CLOSED = 0.1
 # It roams if its way is this many times its extent, which has not changed by the second share.
 _ROAMING, _STEADY = 4.0, 0.1
 _LOOPS_OF_A_KIND, _MOST_WOUND = 12, 3
+# Peaks are looked for in so many clouds of about so many numbers, down to this share of H's unit.
+_SHELLS, _CLOUD, _FAINT = 16, 8192, 1e-6
 
 
 def scattered(space: Hamiltonian, count: int, random: torch.Generator) -> Tensor:
@@ -33,6 +38,35 @@ def scattered(space: Hamiltonian, count: int, random: torch.Generator) -> Tensor
     start, until = space.centre.repeat(len(drives), 1), _FORCED_TIME * space.time
     ends = space.follow(velocity, start, _FORCED_STEPS, until)[1][-1]
     return space.centre + wrapped(ends - space.centre, space.periods)
+
+
+def peaks(space: Hamiltonian, random: torch.Generator) -> Tensor:
+    """States at which the running reward most exceeds its parabola about the centre.
+
+    A narrow peak has too faint a slope to draw an ascent of the whole reward.
+    """
+    centre, d = space.centre, len(space.centre)
+    if space.problem.running is None:
+        return centre[None][:0]
+
+    def reward(z: Tensor) -> Tensor:
+        return space.problem.rewards(centre + space.scales * z)[0] / space.unit
+
+    with torch.enable_grad():
+        copies = tracked(centre.new_zeros(d, d))
+        level = reward(copies)
+        slope = gradient(level, copies, graph=True)
+        bend = gradient(slope.diagonal(), copies).nan_to_num(0, 0, 0)
+    level, slope = level[0].detach(), slope[0].detach().nan_to_num(0, 0, 0)
+
+    def excess(z: Tensor) -> Tensor:
+        return ((reward(z) - level - dot(z, slope + 0.5 * z @ bend)) / _FAINT).asinh()
+
+    radii = torch.logspace(0, _DECADES / 2, _SHELLS).to(centre)[:, None, None]
+    cloud = radii * _normals(space, random, _SHELLS, max(_CLOUD // d, 16), d) / d**0.5
+    best = cloud[torch.arange(_SHELLS), excess(cloud).nan_to_num(-math.inf).argmax(1)]
+    climbed = ascend(excess, best, _FORCED_STEPS, float(radii.max()))[0]
+    return centre + space.scales * torch.cat([best, climbed])
 
 
 def released(space: Hamiltonian, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,13 +4,14 @@ As ε → 0, λ tends to the largest mean of reward less cost that a path can ke
 for that among rest points and loops, in every well that the noise can reach.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from rarecontrol.errors import InstantonError, place
-from rarecontrol.instanton.orbits import starts
+from rarecontrol.instanton.orbits import divergence, starts
 from rarecontrol.instanton.orbits.hamiltonian import Hamiltonian
 from rarecontrol.instanton.orbits.loops import Loops
 from rarecontrol.instanton.orbits.orbit import Orbit, at_rest, feedback, holding, on_loop
@@ -30,6 +31,8 @@ _LARGEST_GAIN = 1e5
 _MOST_RESTS, _MOST_LOOPS, _MOST_CONTENDERS, _MOST_ROAMING = 12, 3, 8, 4
 # Orbits within the first share of a scale are one. Within so many spreads they are one well.
 _SAME, _ONE_WELL = 0.5, 2.0
+# Within this of diverging, a linear-quadratic problem has no closed form.
+_MARGINAL = 1e-3
 _STEERING_STEPS, _STEERING_ROUNDS, _FIRMNESS = 100, 8, (0.0, 1.0, 4.0, 16.0)
 
 
@@ -41,6 +44,7 @@ class Survey:
         seeds: for each orbit, states on it that paths do reach.
         roaming: states on attractors that are no points, which may be no loops either.
         unreached: the best orbit to which no path was found.
+        escape: the most that paths earn which the drift carries off to infinity.
         is_exact: whether the problem is linear-quadratic, so that the expansion is.
     """
 
@@ -49,6 +53,7 @@ class Survey:
     seeds: tuple[Tensor, ...]
     roaming: Tensor
     unreached: Orbit | None = None
+    escape: float = -torch.inf
     is_exact: bool = False
 
     def estimate(self, orbit: Orbit) -> float:
@@ -95,31 +100,28 @@ def survey(problem: GrowthRate) -> Survey:
 
 @memo
 def _survey(problem: GrowthRate) -> Survey | str:
+    """Or why λ is infinite."""
     space, random = Hamiltonian(problem), torch.Generator().manual_seed(0)
-    d, is_exact = problem.sde.dimension, _is_linear_quadratic(problem)
+    d, is_linear = problem.sde.dimension, _is_linear_quadratic(problem)
     if d > MOST_DIMENSIONS or not space.live.any():
         return Survey(space, (), (), space.centre[None][:0])
-    count = _FEWEST_STARTS if is_exact else min(max(_NUMBERS // d, _FEWEST_STARTS), _MOST_STARTS)
-    reached = torch.cat([space.centre[None], starts.scattered(space, count, random)])
+    count = _FEWEST_STARTS if is_linear else min(max(_NUMBERS // d, _FEWEST_STARTS), _MOST_STARTS)
+    given = torch.stack([space.centre, problem.sde.x0])
+    reached = torch.cat([given, starts.scattered(space, count, random)])
     flows = starts.released(space, reached)
-    points = Loops.points(space, torch.cat([reached, flows[1][-1]]))
-    found = [points.ascended(_gains(points, random))]
-    if d <= _MOST_FOR_LOOPS and not is_exact:
-        best = found[0].nodes()[0][found[0].values()[0].nan_to_num(-torch.inf).argmax(), 0]
-        if (loops := starts.first_loops(space, best, flows, random)) is not None:
-            found.append(loops.ascended(_gains(loops, random)))
-
+    if (escape := divergence.escape_rate(space, flows[1])) == torch.inf:
+        return divergence.ESCAPE
+    if divergence.dash_pays(space, reached):
+        return divergence.DASH
     orbits, unreached = list[tuple[Orbit, Tensor]](), list[Orbit]()
-    for loops in found:
+    for loops, most in _ascents(space, reached, flows, random, is_linear):
         best_value = max((orbit.value for orbit, _ in orbits), default=-torch.inf) + space.unit
         unbounded = loops.are_unbounded()
         for orbit in _expanded(loops.rows(unbounded), 2):
             if _seeds(space, orbit, reached) is not None:
-                return "the further out paths go, the more the reward outgrows the noise's cost"
+                return divergence.FAR_OUT
             unreached.append(replace(orbit, value=torch.inf))
-        for orbit in _expanded(
-            loops.rows(~unbounded), _MOST_RESTS if loops is found[0] else _MOST_LOOPS
-        ):
+        for orbit in _expanded(loops.rows(~unbounded), most):
             if not orbit.regular and len(orbit.states) > 1 and orbit.value < best_value:
                 continue  # the ascent had not ended
             if (seeds := _seeds(space, orbit, reached)) is None:
@@ -127,16 +129,40 @@ def _survey(problem: GrowthRate) -> Survey | str:
             else:
                 orbits.append((orbit, seeds))
     roaming = flows[1][-1, starts.roaming(space, *flows)]
-    result = Survey(space, (), (), roaming[:: 1 + len(roaming) // _MOST_ROAMING], None, is_exact)
-    orbits.sort(key=lambda pair: -result.estimate(pair[0]))
-    if is_exact and orbits and (cause := _divergence(space, orbits[0][0])):
-        return cause
+    found = Survey(space, (), (), roaming[:: 1 + len(roaming) // _MOST_ROAMING], escape=escape)
+    orbits.sort(key=lambda pair: -found.estimate(pair[0]))
+    if is_linear and orbits:
+        best = orbits[0][0]
+        tightness = divergence.end_tightness(space, best) if best.regular else 0.0
+        if best.resonant or tightness < -_MARGINAL:
+            return divergence.SWING if best.resonant else divergence.DASH
+        found = replace(found, is_exact=tightness > _MARGINAL and not best.neutral)
     return replace(
-        result,
+        found,
         orbits=tuple(orbit for orbit, _ in orbits),
         seeds=tuple(seeds for _, seeds in orbits),
-        unreached=max(unreached, key=result.estimate, default=None),
+        unreached=max(unreached, key=found.estimate, default=None),
     )
+
+
+def _ascents(
+    space: Hamiltonian,
+    reached: Tensor,
+    flows: tuple[Tensor, Tensor],
+    random: torch.Generator,
+    is_linear: bool,
+) -> Iterator[tuple[Loops, int]]:
+    """The ends of the ascents of points and then of loops, and how many of each to expand."""
+    staying = flows[1][-1, ~space.escapes(flows[1])]
+    peaks = reached[:0] if is_linear else starts.peaks(space, random)
+    points = Loops.points(space, torch.cat([reached[:2], peaks, reached, staying]))
+    gains = _gains(points, random)
+    gains[: 2 + len(peaks)] = 1
+    yield (points := points.ascended(gains)), _MOST_RESTS
+    if len(space.centre) <= _MOST_FOR_LOOPS and not is_linear:
+        best = points.nodes()[0][points.values()[0].nan_to_num(-torch.inf).argmax(), 0]
+        if (loops := starts.first_loops(space, best, flows, random)) is not None:
+            yield loops.ascended(_gains(loops, random)), _MOST_LOOPS
 
 
 def about_the_unreached(found: Survey, rate: float) -> str | None:
@@ -186,7 +212,7 @@ def _seeds(space: Hamiltonian, orbit: Orbit, reached: Tensor) -> Tensor | None:
 
     Noise that is singular or that vanishes somewhere may conserve a quantity, or a sign.
     """
-    if space.is_elliptic and not space.sde.noise_reads_state and space.sde.after_step is None:
+    if space.reaches_everywhere:
         return orbit.states
     pull = feedback(space, holding(space.derivatives(orbit.states[:1], orbit.momentum[:1])[1][0]))
     nearest = space.distance(reached[:, None], orbit.states).amin(1).argsort()[: len(_FIRMNESS)]
@@ -219,15 +245,3 @@ def _is_linear_quadratic(problem: GrowthRate) -> bool:
         and is_polynomial(chain, lambda k, x: problem.rewards(x)[0], 2)
         and is_polynomial(chain, lambda k, x: problem.rewards(x)[1], 1)
     )
-
-
-def _divergence(space: Hamiltonian, orbit: Orbit) -> str | None:
-    """Why a linear-quadratic problem's moment is infinite although no point outgrows its cost."""
-    if orbit.resonant:
-        return "the wider paths swing, the more the reward outgrows the noise's cost"
-    assert orbit.covariance is not None
-    # The weighted paths end with the density exp(−g/ε) times the controlled paths' stationary one.
-    product = orbit.covariance @ orbit.hessian[0][space.live][:, space.live] / space.sde.eps
-    if orbit.regular and torch.linalg.eigvals(product.cpu()).real.min() < -1 - 1e-3:
-        return "one last dash along the current earns more than it costs, however far it goes"
-    return None

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from rarecontrol.problems.model.call import Call
 from rarecontrol.support import audit
@@ -28,6 +29,7 @@ class Record(NamedTuple):
     whole: bool  # whether nothing escaped the record
     written: list[Tensor]  # the constants that the call changed
     rounds_time: bool  # whether it compares t in float32, as torch does only for a single t
+    compares_state: bool = False  # which autograd does not record
 
 
 def record(call: Call, x0: Tensor) -> Record:
@@ -49,7 +51,9 @@ def record(call: Call, x0: Tensor) -> Record:
         replace(call, function=recorded).result(x0.new_zeros(()), x0.repeat(2, 1))
     recorder, whole, written = records[-1]
     constants = list(map(torch.as_tensor, recorder.constants))
-    return Record(recorder.names, constants, whole, written, recorder.rounds_time)
+    return Record(
+        recorder.names, constants, whole, written, recorder.rounds_time, recorder.compares_state
+    )
 
 
 def values_over_time(function: Callable[..., Tensor], times: Tensor, x: Tensor) -> list[Tensor]:
@@ -80,7 +84,8 @@ class _Recorder(TorchFunctionMode):
         super().__init__()
         self.names: list[str] = []
         self.constants: list[Tensor | np.ndarray] = []
-        self.rounds_time = False
+        self.rounds_time = self.compares_state = False
+        self.of_state = {id(arguments[-1])}
         self.versions: list[tuple[Tensor, int]] = []
         # Each tensor is held, so that no other takes its id.
         held = [object() if part is None else part for part in arguments]
@@ -93,8 +98,12 @@ class _Recorder(TorchFunctionMode):
         if isinstance(result, Tensor) and not result.is_floating_point():
             kinds = {(p.dtype, p.dim() > 0) for p in args if isinstance(p, Tensor)}
             self.rounds_time |= {(torch.float64, False), (torch.float32, True)} <= kinds
+        is_of_state = not self.of_state.isdisjoint(map(id, tree_leaves((args, kwargs))))
         for part in result if isinstance(result, tuple | list) else (result,):
             if isinstance(part, Tensor):
+                if is_of_state and not self.names[-1].startswith("new_"):
+                    self.of_state.add(id(part))
+                    self.compares_state |= not (part.is_floating_point() or part.is_complex())
                 self.known.setdefault(id(part), (len(self.known), part))
         return result
 

@@ -162,7 +162,7 @@ class TrialCalls:
             raise _NotTorchError from error
         call = self._checked_adapting(replace(call, shape=self._shape_of(values, points)), points)
 
-        rows, (names, _, whole, _, rounds_time) = partial(call.rows, t), record(call, x0)
+        rows, (names, _, whole, _, rounds_time, compares) = partial(call.rows, t), record(call, x0)
         with torch.enable_grad():
             variable = points.clone().requires_grad_()
             tracked_values = rows(variable.clone())
@@ -185,7 +185,7 @@ class TrialCalls:
         call = call if whole and not rounds_time else call.without(VECTORISING)
         if not reads_state:
             return _with(call, IGNORING_STATE), True
-        return call, operations is not None and is_arithmetic(operations)
+        return call, operations is not None and is_arithmetic(operations) and not compares
 
     def _fills_a_work_array(self, call: Call) -> bool:
         """Such an array would carry one call's graph, or one thread's numbers, into the next."""

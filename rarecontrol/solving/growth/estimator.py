@@ -149,8 +149,13 @@ def cross_checked(problem: GrowthRate, result: Result, runs: Sequence[Result]) -
                 f"A run with {run.method} found λ = {problem.eps * theirs:.4g} on the same chain, "
                 "so these particles miss the paths that grow fastest. Use rc.solve or rc.mixture."
             )
-    found = survey(problem)
-    note = about_the_unreached(found, result.Z + _SIGMAS * problem.eps * result.log_stderr)
+    found, most = survey(problem), result.Z + _SIGMAS * problem.eps * result.log_stderr
+    if found.escape > most and result.continuous and not reasons:
+        reasons.append(
+            f"Paths that the drift carries off to infinity grow at λ = {found.escape:.4g} or more, "
+            "and particles cannot follow them. Make the drift bring paths back."
+        )
+    note = about_the_unreached(found, most)
     checked = f"a search that found {len(found.orbits)} orbit{'s' * (len(found.orbits) != 1)}"
     return replace(
         result,
