@@ -237,6 +237,22 @@ def test_a_run_folder_in_format_1_resumes(command):
     assert neural["rel_error"] == pytest.approx(finished["rows"][1]["rel_error"], rel=1e-3)
 
 
+def test_a_run_folder_with_format_3_resumes(command):
+    shutil.copytree(ROOT / "tests/data/format3/run", "run")
+    finished = results("run")
+    Path("run/results.json").write_text(json.dumps(finished | {"status": "unfinished", "rows": []}))
+    Path("run/controls/neural.pt").unlink()
+    training = "train.steps=40", "train.width=4", "train.depth=2", "methods=[neural]"
+    code, text = command("problem=growth_wells", "paths=1e4", *training, *BARE, "out=run")
+    assert code == 0, text
+    (then,), (now,) = finished["rows"], results("run")["rows"]
+    assert abs(now["log_value"] - then["log_value"]) < 6 * then["log_stderr"]
+    assert (
+        results("run")["learning_curves"]["neural"]["neural"]
+        == finished["learning_curves"]["neural"]["neural"]
+    )
+
+
 @pytest.mark.parametrize("kind", ["module", "closure", "misread"])
 def test_a_folder_of_a_float32_model_resumes_unless_its_release_ran_another_model(kind, command):
     stored = ROOT / "tests/data/format2/own"

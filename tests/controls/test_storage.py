@@ -83,6 +83,43 @@ def test_controls_in_format_2_bring_their_grid_and_act_as_they_did(scheme, tmp_p
         assert float(found) == pytest.approx(expected[name], rel=1e-4)
 
 
+FORMAT_3 = {
+    "curvature": lambda: named("linear_quadratic", dimension=3, dt=0.25),
+    "ridges": lambda: named("rotated_wells", dt=0.05),
+    "directions": lambda: named("heat", points=40, dt=0.25),
+    "low_rank": lambda: named("heat", points=300, dt=0.25),
+    "whole_noise": lambda: named("heat", points=300, dt=0.25),
+    "stationary": lambda: named("growth_ring", dt=0.1),
+    "periodic_network": lambda: named("growth_ring", dt=0.1),
+}
+
+
+def one_step(control):
+    problem = control.problem
+    step = problem.step(problem.index(1), problem.sde.x0[None] + 0.3)
+    return float(control.proposal(step).log_ratio(step, step.x.new_ones(1, problem.drives)))
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_controls_in_format_3_act_as_they_did(name):
+    problem, stored = FORMAT_3[name](), DATA / "format3"
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    control = rc.load(stored / f"{name}.pt", problem)
+    if control.whole_normals:
+        assert rc.estimate(problem, control, 4000).rel_error == pytest.approx(expected, rel=0.15)
+    else:
+        assert one_step(control) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["curvature", "periodic_network"])
+def test_a_checkpoint_in_format_3_gives_the_control_that_it_gave(name, tmp_path):
+    path = shutil.copy(DATA / f"format3/checkpoint_{name}.pt", tmp_path)
+    options = {"base": "none", "width": 4, "depth": 2, "falls_back": False, "checkpoint": path}
+    control = rc.train(FORMAT_3[name](), steps=40, **options)
+    expected = json.loads((DATA / "format3/expected.json").read_text())[name]
+    assert one_step(control) == pytest.approx(expected, rel=1e-4)
+
+
 def test_results_in_format_1_open():
     assert [row["method"] for row in read_results(STORED / "results.json")["rows"]] == ["g2"]
 
