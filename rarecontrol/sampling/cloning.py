@@ -108,7 +108,13 @@ class Populations:
 class Cloning:
     """Advances populations under one potential, by a path of `problem.path_time` at a time."""
 
-    def __init__(self, control: Control, compile: bool | None = None, work: float = 0.0) -> None:
+    def __init__(
+        self,
+        control: Control,
+        compile: bool | None = None,
+        work: float = 0.0,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
         if not isinstance(control, Potential):
             raise InputError(f"A {type(control).__name__} has no potential g to resample on.")
         self.control, self.problem = control, cast(GrowthRate, control.problem)
@@ -119,7 +125,7 @@ class Cloning:
         if _table_pays(control, work):
             steering = table = StationaryTable(steering, control, _box(steering), self.periods)
             value = table.value
-        self.kernel = Kernel(steering, compile, work, blocks=False)
+        self.kernel = Kernel(steering, compile, work, dtype=dtype, blocks=False)
         self.importance = row_by_row(
             lambda k, x: value(k, x) / problem.eps, partial(scan_of, problem)
         )
@@ -167,6 +173,7 @@ class Cloning:
                 growth, taken = growth + gain, taken + steps
             carried = torch.stack([now.values, now.state[2]]).view(2, *now.log_shares.shape)
             history.append(torch.cat([growth[None], (carried * now.log_shares.exp()).sum(-1)]))
+            audit.settle(only_if_many=True)
             now = self._remembered(now, len(history) - 1)
             if len(history) - 1 == _RACE:
                 now = _shared_out(now, growth - history[-2][0], noise.generator)

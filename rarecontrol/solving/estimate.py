@@ -47,6 +47,8 @@ def estimate(
     With a dt, that is the chain's value, without bias. Without one it is the SDE's: finer chains
     correct the estimate, and its error bar covers what they leave.
 
+    A growth rate's paths are resampled on their weights, in populations, on one thread.
+
     Under torch.distributed the paths are shared among the ranks, and all return the same result.
 
     Args:
@@ -66,7 +68,7 @@ def estimate(
     check_shared(problem)
     paths, seed = limits.paths("paths", paths), checks.count("seed", seed, least=0)
     if problem.is_rate:
-        return estimate_growth(problem, control, paths, seed, time_step_error, compile)
+        return estimate_growth(problem, control, paths, seed, compile, time_step_error, noise)
     bound = defended(tabulated(bind(problem, control), paths))
     sampler = Sampler(bound, compile, threads, noise, paths)
     watch = clock.Stopwatch()

@@ -49,7 +49,7 @@ def split(
     if problem.time_rate:
         raise InputError("Splitting does not estimate mean times. Use rc.solve.")
     if problem.is_rate:
-        return estimate_growth(problem, score, paths, seed, False, compile)
+        return estimate_growth(problem, score, paths, seed, compile)
     if isinstance(score, Control):
         return _resample(problem, score, paths, seed, compile)
     if not problem.splits:

@@ -146,8 +146,8 @@ def test_a_swing_beats_a_rest_point_that_is_a_local_optimum():
 
 
 def test_a_grid_agrees_with_particles_where_the_noise_is_singular():
-    problem = oscillator(lambda x, v: 0.2 * x * x, cubic=1.0)
-    assert_rate(rc.solve(problem), rc.exact(problem).Z, slack=1e-5)
+    problem = oscillator(lambda x, v: 0.2 * x * x, cubic=1.0).with_dt(0.25, "strang")
+    assert_rate(rc.estimate(problem, rc.mixture(problem), 30_000), rc.exact(problem).Z)
 
 
 def test_a_well_that_the_noise_cannot_reach_does_not_count():

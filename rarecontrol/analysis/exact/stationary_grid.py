@@ -45,7 +45,7 @@ class Box(NamedTuple):
         high = self.low + self.spacing * (x.new_tensor(self.counts) - 1)
         return x.where(x.new_tensor(self.wraps) > 0, x.nan_to_num(0).clamp(self.low, high))
 
-    def reading(self, x: Tensor) -> scipy.sparse.csr_matrix:
+    def reading(self, x: Tensor) -> "scipy.sparse.csr_matrix":
         """The map from a spline's coefficients to its values at the points (count, d) inside."""
         places = ((x - self.low) / self.spacing).nan_to_num(0, 0, 0).cpu().numpy()
         columns, shares, folds = np.zeros((len(x), 1), int), np.ones((len(x), 1)), []
@@ -66,7 +66,7 @@ class Box(NamedTuple):
         entries = shares.ravel(), columns.ravel(), rows
         return scipy.sparse.csr_matrix(entries, (len(x), fold.shape[0])) @ fold.tocsr()
 
-    def damping(self, moves: Tensor) -> scipy.sparse.csr_matrix:
+    def damping(self, moves: Tensor) -> "scipy.sparse.csr_matrix":
         """Of ripples in the coefficients, for these mean moves of a step from each node.
 
         Without noise nothing else would damp them. It is as in an upwind scheme of fifth order.
@@ -148,7 +148,7 @@ def _hermite(drives: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return nodes[index], (weights / weights.sum()).log()[index].sum(-1)
 
 
-def _fold(count: int, wraps: bool) -> scipy.sparse.csr_matrix:
+def _fold(count: int, wraps: bool) -> "scipy.sparse.csr_matrix":
     """The coefficients of an axis, with those beyond its ends: repeated, or else mirrored."""
     index = np.arange(-_MARGIN, count + _MARGIN)
     index = index % count if wraps else count - 1 - abs(count - 1 - abs(index))

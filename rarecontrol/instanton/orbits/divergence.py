@@ -20,12 +20,12 @@ _REACHES, _DURATIONS = np.logspace(4, 9, 6), np.logspace(-20, 1, 43)
 _DASH_NODES, _MOST_RAYS = 6, 16
 
 
-def escape_rate(space: Hamiltonian, states: Tensor) -> float:
-    """The most that any of these flows (steps, rows, d) earns on its way to infinity.
+def escape_rate(space: Hamiltonian, times: Tensor, states: Tensor) -> float:
+    """The most that any of these flows (steps, rows, ...) earns on its way to infinity.
 
     It is −∞ if none goes there.
     """
-    marks = states[[0, len(states) // 2, -1]][:, space.escapes(states)]
+    marks = states[[0, len(states) // 2, -1]][:, space.escapes(times, states)]
     rates = space(marks, torch.zeros_like(marks))
     if keeps_rising(rates / space.unit, 0.0).any():
         return math.inf

@@ -18,7 +18,9 @@ from rarecontrol.support.maps import LinearMap
 _TURN, _SHARPEST_TURN = 0.25, 0.6
 # In the state's own units: a move that is too small to matter, and the longest step.
 _SMALL_MOVE, _LONGEST_STEP = 0.05, 1e3
-_SETTLING_STEPS, _FAR_OUT = 100, 1e3
+_SETTLING_STEPS = 100
+# Of a flow that escapes, in natural units.
+_FAR_OUT, _LASTING, _MANY_TIMES = 1e3, 1e4, 30.0
 # Where paths come to rest the noise may vanish. Its scales keep this share of the start's.
 _LEAST_SCALE = 1e-3
 _SINGULAR = 1e-6
@@ -37,8 +39,8 @@ class Hamiltonian:
         self.problem, self.sde, self.periods = problem, problem.sde, periods(problem)
         self.live, (self.time, self.scales) = self.periods.isfinite(), problem.units
         x0 = self.sde.x0
-        flow, self.centre = self.follow(self.velocity, x0[None], _SETTLING_STEPS)[1], x0
-        if not self.escapes(flow[_SETTLING_STEPS // 2 :]):
+        (times, flow), self.centre = self.follow(self.velocity, x0[None], _SETTLING_STEPS), x0
+        if not self.escapes(times[_SETTLING_STEPS // 2 :], flow[_SETTLING_STEPS // 2 :]):
             self.centre = x0 + wrapped(flow[-1, 0] - x0, self.periods)
         self.time, scales = units_at(self.sde, problem.rewards, self.centre)
         self.scales = scales.maximum(_LEAST_SCALE * self.scales)
@@ -78,12 +80,16 @@ class Hamiltonian:
         """Whether the noise is sure to lead from any state to any other."""
         return self.is_elliptic and not self.sde.noise_reads_state and self.sde.after_step is None
 
-    def escapes(self, states: Tensor) -> Tensor:
-        """Which of some flows (steps, rows, d) are far out, and never slow down on their way."""
+    def escapes(self, times: Tensor, states: Tensor) -> Tensor:
+        """Which of some flows (steps, rows, ...) are far out, and never slow down on their way.
+
+        A passing growth neither multiplies the distance many times nor lasts for long.
+        """
         away = self.distance(states, self.centre)
         early, late = away[[0, len(away) // 2, -1]].diff(dim=0)
         is_steady = (away.diff(dim=0) >= 0).all(0) & (late >= 0.9 * early)
-        return (away[-1] > _FAR_OUT) & (away[-1] > 1.2 * away[0]) & is_steady
+        lasts = (times[-1] - times[0] > _LASTING * self.time) & (away[-1] > 1.2 * away[0])
+        return (away[-1] > _FAR_OUT) & is_steady & (lasts | (away[-1] > _MANY_TIMES * away[0]))
 
     def along(
         self, x: Tensor, velocity: Tensor, gain: Tensor | float, slack: float
@@ -136,19 +142,19 @@ class Hamiltonian:
         for _ in range(steps):
             length = length.minimum(until - times[-1])
             ahead = velocity(x + length[:, None] * slope)
-            speed = (slope * sizes).norm(dim=-1) + _SMALL_MOVE / length
-            turn = (((ahead - slope) * sizes).norm(dim=-1) / speed).nan_to_num(math.inf)
             moved = x + 0.5 * length[:, None] * (slope + ahead)
             if wall is not None:
                 foot, at_wall = wall.contact(x.new_zeros(()), moved)
                 moved = moved.where(~at_wall & (self.periods > 0), foot)
-            later = velocity(moved)
-            taken = (turn < _SHARPEST_TURN) & later.isfinite().all(-1)
+            later, speed = velocity(moved), (slope * sizes).norm(dim=-1) + _SMALL_MOVE / length
+            # At a turning point only the second shows that the step is too long for the swing.
+            changes = (torch.stack([ahead, later]) - slope) * sizes
+            turn = (changes.norm(dim=-1).amax(0) / speed).nan_to_num(math.inf)
+            taken = turn < _SHARPEST_TURN
             x, slope = moved.where(taken[:, None], x), later.where(taken[:, None], slope)
             times.append(times[-1] + length * taken)
             states.append(x)
-            change = (_TURN / turn).clamp(0.1, 2).where(taken | (turn >= _SHARPEST_TURN), 0.1)
-            length = (length * change).clamp(max=_LONGEST_STEP * self.time)
+            length = (length * (_TURN / turn).clamp(0.1, 2)).clamp(max=_LONGEST_STEP * self.time)
         return torch.stack(times), torch.stack(states)
 
     def _diffusion(self, sigma: LinearMap) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from rarecontrol.instanton.orbits.hamiltonian import Hamiltonian
 from rarecontrol.support.ascent import ascend
 
-NODES, _HARMONICS = 64, 16
+NODES, _CHECKING_NODES, _HARMONICS = 64, 149, 16
 _ITERATIONS = 120
 # In the state's own scales: where an ascent stops, and where the next round takes it up.
 _FAR, _TAKEN_BACK = 1e9, 1e6
@@ -54,18 +54,22 @@ class Loops:
         parts = self.coefficients, self.winding, self.period
         return type(self)(self.space, *(part[which] for part in parts))
 
-    def nodes(self) -> tuple[Tensor, Tensor]:
+    def nodes(self, count: int = NODES) -> tuple[Tensor, Tensor]:
         """States and velocities at even times, (count, nodes, d)."""
-        shares, basis, slopes = _basis(1 if self.coefficients.shape[1] == 1 else NODES, self.period)
+        shares, basis, slopes = _basis(1 if self.coefficients.shape[1] == 1 else count, self.period)
         winding = self.winding[:, None]
         x = self.space.centre + basis @ self.coefficients + shares[:, None] * winding
         return x, (slopes @ self.coefficients + winding) / self.period[:, None, None]
 
-    def values(self, gain: float = 1.0) -> tuple[Tensor, Tensor]:
-        """The mean of reward less cost, and θ at the nodes."""
+    def values(self, gain: float = 1.0) -> Tensor:
+        """The mean of reward less cost, on other nodes than an ascent has seen and may exploit."""
+        x, velocity = self.nodes(_CHECKING_NODES)
+        return self.space.along(x, velocity, gain, self._slacks()[-1])[0].mean(-1)
+
+    def momenta(self) -> Tensor:
+        """θ at the nodes."""
         x, velocity = self.nodes()
-        values, theta = self.space.along(x, velocity, gain, self._slacks()[-1])
-        return values.mean(-1), theta
+        return self.space.along(x, velocity, 1.0, self._slacks()[-1])[1]
 
     def ascended(self, gains: Tensor) -> "Loops":
         """Strong rewards carry a start over the barriers between wells, so each begins under its
@@ -81,7 +85,7 @@ class Loops:
         """Whether a loop's value gains as much with each tenfold of its size as with the last."""
         larger = [self._stretched(10.0**decade) for decade in range(_DECADES)]
         levels, costs = (
-            torch.stack([each.values(gain)[0] for each in larger]) / self.space.unit
+            torch.stack([each.values(gain) for each in larger]) / self.space.unit
             for gain in (1.0, 0.0)
         )
         rounding = _ROUNDING * costs.abs().nan_to_num(0, 0)

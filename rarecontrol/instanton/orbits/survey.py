@@ -109,7 +109,7 @@ def _survey(problem: GrowthRate) -> Survey | str:
     given = torch.stack([space.centre, problem.sde.x0])
     reached = torch.cat([given, starts.scattered(space, count, random)])
     flows = starts.released(space, reached)
-    if (escape := divergence.escape_rate(space, flows[1])) == torch.inf:
+    if (escape := divergence.escape_rate(space, *flows)) == torch.inf:
         return divergence.ESCAPE
     if divergence.dash_pays(space, reached):
         return divergence.DASH
@@ -153,14 +153,14 @@ def _ascents(
     is_linear: bool,
 ) -> Iterator[tuple[Loops, int]]:
     """The ends of the ascents of points and then of loops, and how many of each to expand."""
-    staying = flows[1][-1, ~space.escapes(flows[1])]
+    staying = flows[1][-1, ~space.escapes(*flows)]
     peaks = reached[:0] if is_linear else starts.peaks(space, random)
     points = Loops.points(space, torch.cat([reached[:2], peaks, reached, staying]))
     gains = _gains(points, random)
     gains[: 2 + len(peaks)] = 1
     yield (points := points.ascended(gains)), _MOST_RESTS
     if len(space.centre) <= _MOST_FOR_LOOPS and not is_linear:
-        best = points.nodes()[0][points.values()[0].nan_to_num(-torch.inf).argmax(), 0]
+        best = points.nodes()[0][points.values().nan_to_num(-torch.inf).argmax(), 0]
         if (loops := starts.first_loops(space, best, flows, random)) is not None:
             yield loops.ascended(_gains(loops, random)), _MOST_LOOPS
 
@@ -186,7 +186,8 @@ def _expanded(loops: Loops, most: int) -> list[Orbit]:
     """The best distinct ones. A loop that has shrunk to a point is left to the points."""
     if not len(loops):
         return []
-    space, (x, velocity), (values, theta) = loops.space, loops.nodes(), loops.values()
+    space, (x, velocity) = loops.space, loops.nodes()
+    values, theta = loops.values(), loops.momenta()
     is_open = values.isfinite() & theta.isfinite().flatten(1).all(-1)
     if x.shape[1] > 1:
         is_open &= space.distance(x, x[:, :1]).amax(1) > 2 * _SAME

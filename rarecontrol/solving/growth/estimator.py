@@ -19,7 +19,7 @@ from rarecontrol.problems.base import Problem
 from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.sampling.grid import bind
 from rarecontrol.sampling.growth_grid import at_home
-from rarecontrol.sampling.noise import widening
+from rarecontrol.sampling.noise import PRECISIONS, widening
 from rarecontrol.sampling.result import Result, TimeStepError
 from rarecontrol.solving.driver import Ending, drive
 from rarecontrol.solving.estimators.base import Candidate, Estimator, Offer, Request, Trial
@@ -27,7 +27,7 @@ from rarecontrol.solving.estimators.neural import trained_networks
 from rarecontrol.solving.growth.reading import has_settled
 from rarecontrol.solving.growth.result import GrowthResult
 from rarecontrol.solving.growth.sample import FEWEST_PATHS, POPULATIONS, Growth, largest_size
-from rarecontrol.support import budget, seeds
+from rarecontrol.support import budget, checks, seeds
 from rarecontrol.support.memory import memo
 
 _PILOT_SIZE, _SMALLEST_SIZE, _LONGEST_PILOT = 64, 32, 128
@@ -54,10 +54,12 @@ def estimate_growth(
     given: Control | Callable[..., Tensor] | None,
     paths: int,
     seed: int,
-    time_step_error: bool,
     compile: bool | None,
+    time_step_error: bool = False,
+    noise: str = "float32",
 ) -> Result:
     """A pilot finds how long particles take to settle, and the `paths` then give their number."""
+    dtype = PRECISIONS[checks.choice("noise precision", noise, PRECISIONS)]
     try:
         control = bind(problem, given)
     except UnboundedError as error:
@@ -66,7 +68,13 @@ def estimate_growth(
     length = _pilot(control, seeds.derive(seed, "pilot")).runs[0].paths
     size = min(max(round(paths / POPULATIONS / length), _SMALLEST_SIZE), largest_size(problem))
     sample = Growth(
-        control, size, length, seed, problem.continuous or time_step_error, compile=compile
+        control,
+        size,
+        length,
+        seed,
+        problem.continuous or time_step_error,
+        compile=compile,
+        dtype=dtype,
     )
     sample.draw(max(paths, POPULATIONS * size * FEWEST_PATHS, POPULATIONS * size * length))
     return cross_checked(problem, sample.result(), ())
@@ -102,6 +110,11 @@ class Resampled(Estimator):
     @property
     def spent(self) -> float:
         return self.sample.spent
+
+    def cross_check(self) -> None:
+        found = cross_checked(self.sample.problem, replace(self.pilot, reliable=True), ())
+        if not found.reliable:
+            self.pilot, self.paths = found, math.inf
 
     def run(self, allowance: float) -> Result | None:
         sample = self.sample
@@ -200,4 +213,12 @@ def _usual_controls(request: Request, trials: Sequence[Trial]) -> Iterator[Offer
         yield Offer(name, 0.0, build, (InstantonError,))
 
 
-CANDIDATES: list[Candidate] = [_usual_controls, partial(trained_networks, estimator=Resampled)]
+def _networks(request: Request, trials: Sequence[Trial]) -> Iterator[Offer]:
+    """Unless no control could pass the checks."""
+    found = survey(cast(GrowthRate, request.problem))
+    outruns = all(found.escape > trial.estimator.pilot.Z for trial in trials if trial.estimator)
+    if request.problem.sde.dimension <= MOST_DIMENSIONS and not outruns:
+        yield from trained_networks(request, trials, Resampled)
+
+
+CANDIDATES: list[Candidate] = [_usual_controls, _networks]

@@ -24,7 +24,7 @@ from rarecontrol.support import audit, budget, clock, progress, seeds
 POPULATIONS, FEWEST_PATHS = 32, 16
 # Populations that are so many times smaller test the law of the bias.
 _SMALLER, _SIGMAS = 4, 4.0
-_MOST_NUMBERS, _MOST_DEPTH = 2**22, 6
+_MOST_NUMBERS, _MOST_DEPTH = 2**20, 6
 _LARGEST_SKEWNESS = 0.5
 # The counted work of resampling, in steps.
 _RESAMPLING = 8
@@ -76,10 +76,11 @@ class Growth(Sample):
         limit: bool = False,
         rtol: float = math.inf,
         compile: bool | None = None,
+        dtype: torch.dtype = torch.float32,
     ) -> None:
         self.control, self.problem = control, cast(GrowthRate, control.problem)
         self.size, self.paths, self.seed = min(size, largest_size(self.problem)), paths, seed
-        self.limit, self.rtol, self.compile = limit, rtol, compile
+        self.limit, self.rtol, self.compile, self.dtype = limit, rtol, compile, dtype
         self.depth = self.batches = 0
         self.on_first_grid = math.nan, math.inf
         self.earlier: GrowthResult | None = None  # from before the last restart
@@ -89,7 +90,9 @@ class Growth(Sample):
         problem, halvings = self.problem, range(self.depth, self.depth + 1 + 2 * self.limit)
         grids = [problem.on_grid(problem.dt / 2**j, problem.scheme) for j in halvings]
         work = path_work(self.control, POPULATIONS * self.size * self.paths)
-        first, *finer = (Cloning(self.control.on(grid), self.compile, work) for grid in grids)
+        first, *finer = (
+            Cloning(self.control.on(grid), self.compile, work, self.dtype) for grid in grids
+        )
         self.cloners, self.seconds = [first, first, *finer], 0.0
         self.sizes = [self.size, self.size // _SMALLER, *[self.size] * len(finer)]
         self.runs: list[Populations] = []
@@ -112,7 +115,9 @@ class Growth(Sample):
         more, runs, seconds = math.ceil(paths / POPULATIONS / self.size), [], []
         with progress.drawing("particles", paths):
             for number, (cloner, size) in enumerate(zip(self.cloners, self.sizes, strict=True)):
-                noise = Noise(cloner.problem, seeds.derive(self.seed, self.batches), number)
+                noise = Noise(
+                    cloner.problem, seeds.derive(self.seed, self.batches), number, self.dtype
+                )
                 run = self.runs[number] if self.runs else cloner.begin(POPULATIONS, size, noise)
                 watch = clock.Stopwatch()
                 runs.append(cloner.advance(run, more, noise))
