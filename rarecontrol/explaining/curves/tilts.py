@@ -64,7 +64,7 @@ class TiltCurve:
     def rate_function(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return np.where(
-                self.values == math.inf, math.inf, self.at * self.averages - self.values
+                self.values == math.inf, math.inf, 0.0 + self.at * self.averages - self.values
             )
 
     def band(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:

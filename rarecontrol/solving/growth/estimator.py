@@ -31,6 +31,8 @@ from rarecontrol.support import budget, checks, seeds
 from rarecontrol.support.memory import memo
 
 _PILOT_SIZE, _SMALLEST_SIZE, _LONGEST_PILOT = 64, 32, 128
+# Under a control, a full run begins with at most so many times the pilot's particles for its bias.
+_HOPEFUL = 4
 # A full run aims at so many times the paths that a particle needs to settle. More particles would
 # leave less room for looks on the way, and fewer would spend the time in Python.
 _USUAL_LENGTH = 2
@@ -101,7 +103,10 @@ class Resampled(Estimator):
                 )
             needed = (1.2 * widening * pilot.path_noise / tolerance) ** 2
             usual = min(needed / POPULATIONS / length / _USUAL_LENGTH, largest_size(problem))
-            size = math.ceil(max(usual, pilot.wanted_size(rtol), pilot.size))
+            wanted = pilot.wanted_size(rtol)
+            if problem.continuous and not isinstance(control, AlongCurrent):
+                wanted = min(wanted, _HOPEFUL * pilot.size)  # finer chains may need no more
+            size = math.ceil(max(usual, wanted, pilot.size))
             self.paths = max(needed, POPULATIONS * size * length)
         seed, length = seeds.derive(request.seed, name), min(length, pilot.runs[0].paths)
         self.sample = Growth(control, size, length, seed, problem.continuous, rtol)

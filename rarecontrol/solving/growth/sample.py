@@ -26,6 +26,8 @@ POPULATIONS, FEWEST_PATHS = 32, 16
 _SMALLER, _SIGMAS = 4, 4.0
 _MOST_NUMBERS, _MOST_DEPTH = 2**20, 6
 _LARGEST_SKEWNESS = 0.5
+# A step that is four times as long makes the weights vary so many times as much, if it is to blame.
+_NOISY_STEP = 8.0
 # The counted work of resampling, in steps.
 _RESAMPLING = 8
 # A λ within so many standard errors of 0 is wanted only to rtol of these shares of a path's noise,
@@ -183,16 +185,32 @@ class Growth(Sample):
         return self.size * max(2 * drift / MOST_DRIFT, by_bias, _SMALLER * self._breaks_the_law)
 
     def _next_size(self) -> int:
-        """A run that was given no tolerance keeps its size."""
-        if self.rtol == math.inf or not (wanted := self.wanted_size(self.rtol)) > 2 * self.size:
+        if not self._is_too_small or self._has_noisy_step:
             return self.size
-        return min(math.ceil(min(wanted, 16 * self.size)), largest_size(self.problem))
+        wanted = min(self.wanted_size(self.rtol), 16 * self.size)
+        return min(math.ceil(wanted), largest_size(self.problem))
+
+    @property
+    def _is_too_small(self) -> bool:
+        """A run that was given no tolerance keeps its size, and its chains."""
+        return self.rtol < math.inf and self.wanted_size(self.rtol) > 2 * self.size
+
+    @property
+    def _can_halve(self) -> bool:
+        return self.limit and self.depth < _MOST_DEPTH and self.rtol < math.inf
+
+    @property
+    def _has_noisy_step(self) -> bool:
+        """Whether the weights vary for the step's sake, so that halving it is the cheaper cure."""
+        return self._can_halve and self.readings[0].bias > _NOISY_STEP * self.readings[-1].bias
 
     def _needs_halving(self) -> bool:
-        if not self.limit or self.depth == _MOST_DEPTH or self.rtol == math.inf:
+        if not self._can_halve:
             return False
         found = self._limit
         assert found.time_step is not None
+        if self._is_too_small and self._has_noisy_step:
+            return True
         return not found.time_step.asymptotic or 2 * found.by_step > self.tolerance(self.rtol)
 
     @property
