@@ -28,6 +28,8 @@ _MOST_NUMBERS, _MOST_DEPTH = 2**20, 6
 _LARGEST_SKEWNESS = 0.5
 # A step that is four times as long makes the weights vary so many times as much, if it is to blame.
 _NOISY_STEP = 8.0
+# Three chains leave an eighth of the third order, which on our own grid is about the first's error.
+_THIRD_ORDER = 1 / 8
 # The counted work of resampling, in steps.
 _RESAMPLING = 8
 # A λ within so many standard errors of 0 is wanted only to rtol of these shares of a path's noise,
@@ -252,7 +254,10 @@ class Growth(Sample):
             proven, error = beyond > 0, mean(levels[0] - limit)
             in_order = beyond <= LARGEST_DISAGREEMENT * abs(error) + 1e-4 * abs(mean(limit))
             if self.problem.has_areas and lever < 1:
-                limit, left = limit + disagreement, left / 2  # both orders are taken out
+                # Both orders are taken out. They can cancel, and so hide the third from the test.
+                third = _THIRD_ORDER * abs(error) / 2**self.depth
+                limit, left = limit + disagreement, math.hypot(left / 2, third)
+                proven |= abs(error) > 3 * noise(levels[0] - limit) and third > left / 2
         by_size = math.hypot(float(biases.max()), self._excess)
         value = mean(limit)
         stderr = math.hypot(noise(limit), by_size, float(transients.max()), left / 2)
