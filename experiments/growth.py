@@ -38,7 +38,7 @@ def named(_):
 
 
 def gain(options):
-    """On one chain and with 10⁶ paths, the medians over seeds of the variance, and of sampling's
+    """On one chain and with 400,000 paths, the medians over seeds of the variance, and of sampling's
     seconds. The last column has the least and the most for the network, which each seed trains."""
     rewards = {
         "0.02x": lambda x: 0.02 * x,
@@ -54,7 +54,7 @@ def gain(options):
             seconds.append(time.perf_counter() - started)
             controls |= {make.__name__: make(problem) for make in (rc.g1, rc.g2, rc.mixture)}
             for label, control in controls.items():
-                run = rc.estimate(problem, control, 1_000_000, seed)
+                run = rc.estimate(problem, control, 400_000, seed)
                 assert run.reliable, str(run)
                 costs.setdefault(label, []).append(run.rel_error**2 * run.seconds / run.paths)
         plain = statistics.median(costs["plain"])

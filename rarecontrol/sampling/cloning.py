@@ -242,7 +242,8 @@ def _box(control: Control) -> Tensor:
 
 
 def settled_weights(control: Control, seed: int, paths: int) -> Weights:
-    """Of particles that have settled, over so many more paths without resampling."""
+    """Of particles that have settled, over so many more paths without resampling. They are
+    scaled so that their mean is exp(λ/ε)."""
     problem = at_home(cast(GrowthRate, control.problem))
     bound = control.on(problem)
     cloning, noise = (
@@ -257,7 +258,9 @@ def settled_weights(control: Control, seed: int, paths: int) -> Weights:
         state, _ = cloning.kernel(0, state, noise.normals(problem.steps, len(now.values)))
     audit.settle()
     state = state[0], state[1] + cloning.importance(1, state[0]), *state[2:]
-    return Weights.of(checked_outcome(problem, state))
+    weights = Weights.of(checked_outcome(problem, state))
+    rate = weights.log_mean / (paths * problem.path_time)
+    return replace(weights, log_scale=weights.log_scale + rate - weights.log_mean)
 
 
 def require_stationary_law(control: Control) -> None:

@@ -13,9 +13,10 @@ from rarecontrol.sampling.loop import watched
 from rarecontrol.sampling.noise import Noise
 from rarecontrol.support.memory import memo
 
-# Rate × dt. Strang's chain then errs by about 1% of λ, which extrapolation removes.
-_RESOLVED, _STABLE = 0.4, 1.5
-_PATH_STEPS, _FEWEST_STEPS = 32, 8
+# Rate × dt. Strang's chain then errs by under 1% of λ, which extrapolation removes. The best
+# Gaussian step leaves a variance that goes as its square.
+_RESOLVED, _STABLE = 0.3, 1.5
+_PATH_STEPS, _FEWEST_STEPS = 40, 8
 _SCOUTS, _SCOUTED_STEPS, _MOST_TRIES = 32, 96, 6
 _STATES_A_HOME = 64
 

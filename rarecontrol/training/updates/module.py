@@ -231,7 +231,8 @@ class ControlModule(LightningModule):
             {
                 "stage": self.stage,
                 "step": self.step,
-                "figures": [figures(each) for each in weights],
+                # A brief run's rate holds its start's transient, and so proves no missed mass.
+                "figures": [figures(each, not problem.is_rate) for each in weights],
                 "state": self.learned(),
             }
         )

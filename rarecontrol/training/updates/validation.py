@@ -73,11 +73,11 @@ def validate_all(
     return [validate(control, problem.with_eps(eps), seed, kernels) for eps in levels]
 
 
-def figures(weights: Weights) -> list[float]:
+def figures(weights: Weights, is_unbiased: bool = True) -> list[float]:
     """log ρ, log A and its error, as plain data for a checkpoint."""
     if weights.mean <= 0 or weights.cut_off > _MOST_CUT_OFF * weights.count:
         return [math.inf, -math.inf, 0.0]
-    stderr = weights.rel_error / math.sqrt(weights.count)
+    stderr = weights.rel_error / math.sqrt(weights.count) if is_unbiased else math.inf
     return [weights.log_rho, weights.log_mean, stderr]
 
 
