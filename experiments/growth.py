@@ -38,8 +38,7 @@ def named(_):
 
 
 def gain(options):
-    """On one chain and with 400,000 paths, the medians over seeds of the variance, and of sampling's
-    seconds. The last column has the least and the most for the network, which each seed trains."""
+    """Medians over seeds, on one chain. The range is the network's, which each seed trains."""
     rewards = {
         "0.02x": lambda x: 0.02 * x,
         "0.5x": lambda x: 0.5 * x,

@@ -15,8 +15,8 @@ from rarecontrol.support.memory import memo
 
 # Rate × dt. Strang's chain then errs by under 1% of λ, which extrapolation removes. The best
 # Gaussian step leaves a variance that goes as its square.
-_RESOLVED, _STABLE = 0.3, 1.5
-_PATH_STEPS, _FEWEST_STEPS = 40, 8
+_RESOLVED, _STABLE = 0.25, 1.5
+_PATH_STEPS, _FEWEST_STEPS = 48, 8
 _SCOUTS, _SCOUTED_STEPS, _MOST_TRIES = 32, 96, 6
 _STATES_A_HOME = 64
 

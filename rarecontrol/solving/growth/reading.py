@@ -14,6 +14,8 @@ _FORGOTTEN = 0.2
 _CHANCE = 2.0
 # What is left of a transient that fades as 1/t, as a share of the change that is seen.
 _LEFT = 1.3
+# A drift of g has faded if the last half of a run has less than this share of that before.
+_FADING = 0.25
 # Populations are large enough while they lose less than this share of their lineages in the time
 # that a lineage takes to forget. Beyond it, their bias falls far more slowly than 1/size.
 MOST_DRIFT = 0.03
@@ -54,7 +56,9 @@ class Reading(NamedTuple):
         own = rates(growth)
         bias = 0.5 * float(own.var(ddof=1)) * (paths - first) * path_time
         # A mean of g that moves on shows paths with no stationary law, whose rate is a false one.
-        changes = rates(growth, end=middle) - rates(growth, middle), rates(potential)
+        early, late = rates(potential, end=middle), rates(potential, middle)
+        moves_on = abs(late.mean()) > _FADING * abs(early.mean())
+        changes = rates(growth, end=middle) - rates(growth, middle), late * moves_on
         transient = _LEFT * math.hypot(*(beyond_chance(c.mean(), _noise(c)) for c in changes))
         memory = _SHORTEST_MEMORY
         if run.memory is not None and run.memory.share < _FORGOTTEN:
