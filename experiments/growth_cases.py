@@ -25,15 +25,29 @@ def on_line(drift, running, eps, low, high, cells=6000):
     return (4 * top(2 * cells) - top(cells)) / 3
 
 
-def on_ring(drift, sigma, running, current, eps, nodes=257):
-    """For functions of period 2π, by Fourier collocation."""
-    x = torch.arange(nodes, dtype=torch.float64) * 2 * math.pi / nodes
-    waves = 1j * np.fft.fftfreq(nodes, 1 / nodes)
-    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(nodes), axis=0), axis=0).real
-    b, s, reward, j = (f(x).numpy() for f in (drift, sigma, running, current))
-    p = eps * slope + np.diag(j)
-    generator = np.diag(reward) + b[:, None] * p + 0.5 * s[:, None] ** 2 * (p @ p)
-    return float(np.linalg.eigvals(generator).real.max())
+def on_ring(drift, sigma, running, current, eps, cells=2000):
+    """For functions of period 2π, by jumps on a grid and Noda's iteration. Its vectors stay
+    positive, where a dense eigensolver loses digits to a matrix that is so far from normal."""
+
+    def top(n):
+        h, rows = 2 * math.pi / n, np.arange(n)
+        x = h * torch.arange(n, dtype=torch.float64)
+        pace, pull = eps * sigma(x) ** 2 / (2 * h * h), drift(x) / (2 * h)
+        generator = scipy.sparse.diags((running(x) / eps - 2 * pace).numpy())
+        for side in (1, -1):
+            rates = (pace + side * pull) * (side * h / eps * current(x + side * h / 2)).exp()
+            generator += scipy.sparse.csc_matrix((rates.numpy(), (rows, (rows + side) % n)))
+        vector = np.ones(n)
+        for _ in range(200):
+            ratios = generator @ vector / vector
+            if np.ptp(ratios) < 1e-8:
+                break
+            shifted = (ratios.max() + 1e-9) * scipy.sparse.identity(n) - generator
+            vector = scipy.sparse.linalg.spsolve(shifted.tocsc(), vector)
+            vector /= vector.max()
+        return eps * ratios.mean()
+
+    return (4 * top(2 * cells) - top(cells)) / 3
 
 
 def linear_rate(A, S, Q, c, J, eps):

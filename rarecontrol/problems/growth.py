@@ -130,11 +130,12 @@ class GrowthRate(Problem):
         return self.steps * self.dt
 
     @property
-    def has_areas(self) -> bool:
-        """Whether the current may earn the area that a step's noises enclose. No scheme draws
-        that, so all have an error of first order."""
-        reads_state = self.current is not None and self.current.reads_state
-        return reads_state and self.sde.noise_dimension > 1
+    def errs_at_first_order(self) -> bool:
+        """Under any scheme: at a wall, or by the area that a step's noises enclose, which none
+        draws."""
+        sde = self.sde
+        has_curl = sde.noise_reads_state or (self.current is not None and self.current.reads_state)
+        return sde.after_step is not None or (has_curl and sde.noise_dimension > 1)
 
     def start(self, paths: int) -> State:
         return self.start_at(self.homes[torch.arange(paths) * len(self.homes) // paths])

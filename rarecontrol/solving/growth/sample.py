@@ -253,7 +253,7 @@ class Growth(Sample):
             left = math.sqrt(max(left**2 - noise(disagreement) ** 2, 0.0))
             proven, error = beyond > 0, mean(levels[0] - limit)
             in_order = beyond <= LARGEST_DISAGREEMENT * abs(error) + 1e-4 * abs(mean(limit))
-            if self.problem.has_areas and lever < 1:
+            if self.problem.errs_at_first_order and lever < 1:
                 # Both orders are taken out. They can cancel, and so hide the third from the test.
                 third = _THIRD_ORDER * abs(error) / 2**self.depth
                 limit, left = limit + disagreement, math.hypot(left / 2, third)
