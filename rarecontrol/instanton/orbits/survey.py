@@ -128,6 +128,9 @@ def _survey(problem: GrowthRate) -> Survey | str:
                 unreached.append(orbit)
             else:
                 orbits.append((orbit, seeds))
+    if (wall := problem.sde.after_step) is not None:
+        t = space.centre.new_zeros(())
+        unreached = [each for each in unreached if not wall.contact(t, each.states).at_wall.any()]
     roaming = flows[1][-1, starts.roaming(space, *flows)]
     found = Survey(space, (), (), roaming[:: 1 + len(roaming) // _MOST_ROAMING], escape=escape)
     orbits.sort(key=lambda pair: -found.estimate(pair[0]))
