@@ -66,6 +66,16 @@ def test_drawn_rates_agree_with_separate_eigenproblems(seed):
     assert_rate(rc.solve(problem), rate)
 
 
+@pytest.mark.parametrize(("pace", "weak"), [(1e4, 0.0), (1e-3, 0.0), (1.0, 1e-5)])
+def test_the_step_follows_the_units_where_a_coordinate_has_little_noise(pace, weak):
+    A, Q = pace * np.array([[0, 1], [-1, -0.5]]), pace * np.diag([0.1, 0])
+    noise = pace**0.5 * np.diag([weak, 1])
+    problem, rate = cases.linear(A, noise, Q, np.zeros(2), np.zeros((2, 2)), 0.1)
+    result = rc.solve(problem, seconds=30)
+    assert_rate(result, rate)
+    assert 0.03 < result.dt * pace < 0.5
+
+
 def test_a_given_step_gives_the_rate_of_that_chain():
     dt, q = 0.2, 0.3
     # g = k x²/2 solves k = 2q dt + (1 − dt)² k/(1 − k dt).

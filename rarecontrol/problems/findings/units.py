@@ -13,6 +13,8 @@ from rarecontrol.problems.sde import SDE
 Rewards = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _PROBES, _MOST_DOUBLINGS = 8, 60
+# A scale is raised where a push is so many times as large, in so many rounds after all have one.
+_WEAK, _SPARE_ROUNDS = 8.0, 3
 
 
 class Units(NamedTuple):
@@ -50,14 +52,16 @@ def units_at(sde: SDE, rewards: Rewards, x: Tensor) -> Units:
 
 
 def _noise_scales(sde: SDE, x: Tensor, time: float) -> Tensor:
-    """A coordinate that has no noise is moved by those that have."""
+    """A coordinate that has little or no noise is moved by the others."""
     t, scales = x.new_zeros(()), torch.zeros_like(x)
-    while not scales.all():
+    for rounds in range(len(x) + _SPARE_ROUNDS):
         points = torch.cat([x[None], probe_points(x, _PROBES, 1.0, scales)])
         drift, noise = sde.drift(t, points), sde.sigma(t, points).strengths()
-        moves = (time * (drift - drift[0]).abs()).maximum(noise * (sde.eps * time) ** 0.5)
-        fresh = moves.nan_to_num(0, 0, 0).amax(0) * (scales == 0)
-        if not fresh.any():
+        # Twice the push, so that being pushed does not count as a change that is felt.
+        moves = (2 * time * (drift - drift[0]).abs()).maximum(noise * (sde.eps * time) ** 0.5)
+        moves = moves.nan_to_num(0, 0, 0).amax(0)
+        weak = moves > _WEAK * scales
+        if not weak.any() or (scales.all() and rounds > _SPARE_ROUNDS):
             break
-        scales = scales + fresh
+        scales = moves.where(weak, scales)
     return scales.where(scales > 0, x.abs().where(x != 0, 1.0))
