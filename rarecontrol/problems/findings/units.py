@@ -54,12 +54,17 @@ def units_at(sde: SDE, rewards: Rewards, x: Tensor) -> Units:
 def _noise_scales(sde: SDE, x: Tensor, time: float) -> Tensor:
     """A coordinate that has little or no noise is moved by the others."""
     t, scales = x.new_zeros(()), torch.zeros_like(x)
-    for rounds in range(len(x) + _SPARE_ROUNDS):
-        points = torch.cat([x[None], probe_points(x, _PROBES, 1.0, scales)])
+
+    def pushed_by(sizes: Tensor) -> Tensor:
+        points = torch.cat([x[None], probe_points(x, _PROBES, 1.0, sizes)])
         drift, noise = sde.drift(t, points), sde.sigma(t, points).strengths()
         # Twice the push, so that being pushed does not count as a change that is felt.
         moves = (2 * time * (drift - drift[0]).abs()).maximum(noise * (sde.eps * time) ** 0.5)
-        moves = moves.nan_to_num(0, 0, 0).amax(0)
+        return moves.nan_to_num(0, 0, 0).amax(0)
+
+    for rounds in range(len(x) + _SPARE_ROUNDS):
+        # A coordinate must not raise its own scale.
+        moves = pushed_by(scales * (pushed_by(scales) <= _WEAK * scales))
         weak = moves > _WEAK * scales
         if not weak.any() or (scales.all() and rounds > _SPARE_ROUNDS):
             break
