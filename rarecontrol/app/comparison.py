@@ -63,7 +63,7 @@ class Comparison:
             results["status"] = "failed" if results["failures"] else "finished"
             self.folder.save()
         if self.folder.writes:
-            table.show(results, in_Z=self.plan.problem.reports_Z)
+            table.show(results, self.plan.problem)
             print(f"\nResults, controls, figures and TensorBoard logs are in {self.folder.path}")
         ranks.gather(None)  # no rank may fail, and end the others, before rank 0 has written
         if results["failures"]:

@@ -12,6 +12,7 @@ from rarecontrol.app.diagnostics import STORED_INFINITY
 from rarecontrol.app.folder import Row
 from rarecontrol.explaining.inverse.results import plus_minus
 from rarecontrol.explaining.paths.routes import Route
+from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import TimeStepError
 
 Column = tuple[str, Callable[[Row], str]]
@@ -33,8 +34,8 @@ def rel_error_text(log_rho: float | None) -> str:
     return f"1e+{log_rho / 2 / math.log(10):.0f}"
 
 
-def show(results: dict[str, Any], in_Z: bool) -> None:
-    """`in_Z` reports Z = ε log A, as suits a free energy, and not A."""
+def show(results: dict[str, Any], problem: Problem) -> None:
+    in_Z = problem.reports_Z
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 120
@@ -80,7 +81,7 @@ def show(results: dict[str, Any], in_Z: bool) -> None:
         ("SVA rms Q", field("sva_rms")),
         ("δ", field("delta")),
     ])  # fmt: skip
-    for line in _remarks(results, rows, in_Z):
+    for line in _remarks(results, rows, problem):
         console.print(line)
     for line in _explanations(results):
         console.print(line)
@@ -131,11 +132,10 @@ def _time_step(row: Row) -> str:
     return _NOTHING if gap is None else f"{number(gap['error'])} ± {number(gap['stderr'], 2)}"
 
 
-def _about_the_step(entry: dict[str, Any], rows: list[Row]) -> str:
+def _about_the_step(entry: dict[str, Any], rows: list[Row], is_rate: bool) -> str:
     chain = f"At eps = {entry['eps']:g}, the {entry['scheme']} chain at dt = {entry['dt']:.6g}"
     if entry["stderr"] is None:
         return f"{chain} is an unknown distance from the SDE: {entry.get('reason')}."
-    is_rate = any("population" in row for row in rows)
     error = f"{entry['error']:+.3g} ± {entry['stderr']:.2g} in {'λ/ε' if is_rate else 'log A'}"
     if entry["continuous"]:
         return f"{chain} was picked. Its error, {error}, is taken out of the reliable rows."
@@ -146,12 +146,12 @@ def _about_the_step(entry: dict[str, Any], rows: list[Row]) -> str:
     return f"{chain} {gap}.{warning * found.exceeds(min(bars))}"
 
 
-def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
+def _remarks(results: dict[str, Any], rows: list[Row], problem: Problem) -> list[str]:
     lines = []
     if limit := results.get("asymptotics"):
         lines.append(
             f"Best instanton, without sampling: Z ≈ {limit['Z0']:.8g} {limit['slope']:+.6g} ε."
-            if in_Z
+            if problem.reports_Z
             else f"Instanton: action {-limit['Z0']:.6g}, prefactor {number(limit['prefactor'], 5)}."
         )
     for method, order in results.get("orders", {}).items():
@@ -159,7 +159,8 @@ def _remarks(results: dict[str, Any], rows: list[Row], in_Z: bool) -> list[str]:
             f"{method}, fitted over eps ≤ {max(order['eps']):g}: residual of order "
             f"{number(order['residual'])}, R(ε) of order {number(order['R'])}."
         )
-    lines += [_about_the_step(entry, rows) for entry in results.get("time_steps", [])]
+    steps = results.get("time_steps", [])
+    lines += [_about_the_step(entry, rows, problem.is_rate) for entry in steps]
     for row in rows:
         said = [*row["reasons"], *row["notes"], *filter(None, [row["explanation"]])]
         if row.get("hidden_variance") and row["reliable"]:

@@ -107,7 +107,8 @@ class GrowthRate(Problem):
 
     def rewards(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """ℓ and j at these positions, tilted."""
-        t, x = x.new_zeros(()), self._inside(x)
+        t = x.new_zeros(())
+        x = self.sde.inside(t, x)
         running = 0 * x[..., 0] if self.running is None else self.tilt * self.running(t, x)
         return running, 0 * x if self.current is None else self.tilt * self.current(t, x)
 
@@ -197,12 +198,9 @@ class GrowthRate(Problem):
         """∫j·dx on a straight line."""
         assert self.current is not None
         t, move = start.new_zeros(()), end - start
-        first, second = (self.current(t, self._inside(start + s * move)) for s in _GAUSS_NODES)
+        nodes = (self.sde.inside(t, start + s * move) for s in _GAUSS_NODES)
+        first, second = (self.current(t, x) for x in nodes)
         return 0.5 * dot(first + second, move)
-
-    def _inside(self, x: Tensor) -> Tensor:
-        wall = self.sde.after_step
-        return wall.inside(x.new_zeros(()), x) if wall and self.sde.has_limit else x
 
     def tolerance(self, rtol: float, log_value: float) -> float:
         """The standard error of λ/ε that `rtol` asks for."""

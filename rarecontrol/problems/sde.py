@@ -369,6 +369,10 @@ class SDE(Sealed):
         for part in self.functions()[:-1] if wall else ():
             part.within = wall.inside if wall and wall.autonomous and self.has_limit else None
 
+    def inside(self, t: Tensor, x: Tensor) -> Tensor:
+        """Where its functions are read for x, which may lie beyond a wall."""
+        return self.after_step.inside(t, x) if self.after_step and self.has_limit else x
+
     def _comes_to_rest(self, wall: UserFunction) -> bool:
         """A map that moves a state again each time acts ever more strongly as dt → 0."""
         t, unit = self.x0.new_zeros(()), self.unit()

@@ -3,10 +3,9 @@
 import html
 import math
 from dataclasses import dataclass, field, replace
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
-from rarecontrol.support import checks
+from rarecontrol.support.intervals import half_width
 from rarecontrol.support.logs import as_text, exp_or_inf, in_brief
 from rarecontrol.support.modules import ByValue
 
@@ -267,8 +266,5 @@ class Result:
 
 
 def _around(centre: float, stderr: float, confidence: float) -> tuple[float, float]:
-    checks.confidence(confidence)
-    if not math.isfinite(stderr):
-        return -math.inf, math.inf
-    width = NormalDist().inv_cdf(0.5 + confidence / 2) * stderr
-    return centre - width, centre + width
+    width = half_width(confidence) * stderr
+    return (centre - width, centre + width) if math.isfinite(stderr) else (-math.inf, math.inf)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rarecontrol.support.calculus import value_and_gradient
 from rarecontrol.support.linear import dot
+from rarecontrol.support.secants import Secant, solved
 
 _PAIRS = 12
 # The share of the foretold gain that a step must make.
@@ -29,10 +30,10 @@ def ascend(
         sound = value.isfinite() & slope.isfinite().all(-1)
         return value.where(sound, -math.inf), slope.where(sound[:, None], 0.0)
 
-    (value, slope), pairs = read(z), list[tuple[Tensor, Tensor, Tensor]]()
+    (value, slope), pairs = read(z), list[Secant]()
     softness, stride = 1 / (1 + slope.norm(dim=-1)), torch.ones_like(value)
     for _ in range(iterations):
-        step = stride[:, None] * _solved(slope, softness, pairs)
+        step = stride[:, None] * solved(pairs, slope.clone(), softness)
         step = step * ((2 + 2 * z.norm(dim=-1)) / step.norm(dim=-1)).clamp(max=1)[:, None]
         foretold = dot(slope, step)
         going = (foretold > _LEAST_GAIN + _ROUNDING * value.abs()) & (z.norm(dim=-1) < far)
@@ -50,14 +51,3 @@ def ascend(
         z, slope = z + step * better[:, None], new_slope.where(better[:, None], slope)
         value = new_value.where(better, value)
     return z, value
-
-
-def _solved(slope: Tensor, softness: Tensor, pairs: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
-    factors = []
-    for step, change, inverse in reversed(pairs):
-        factors.append((inverse * dot(step, slope))[:, None])
-        slope = slope.addcmul(factors[-1], change, value=-1)
-    slope = softness[:, None] * slope
-    for (step, change, inverse), factor in zip(pairs, reversed(factors), strict=True):
-        slope = slope.addcmul(factor - (inverse * dot(change, slope))[:, None], step)
-    return slope

@@ -31,12 +31,6 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
-def confidence(value: float) -> float:
-    if not 0 < value < 1:
-        raise InputError(f"confidence must lie between 0 and 1; received {value!r}.")
-    return value
-
-
 def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, however it is spelled: 1000000, 1e6 or "1e6"."""
     result = value if type(value) is int else number(name, value)

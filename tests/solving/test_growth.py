@@ -199,7 +199,7 @@ def test_the_bias_of_small_populations_is_seen_and_added_back():
     def run():
         sample = Growth(bind(problem, None), 16, 400, seed=0)
         sample.draw(POPULATIONS * 16 * 400)
-        return sample.readings[0]
+        return sample.found.first
 
     found, rate = run(), rc.exact(problem).log_value
     assert rate - (found.value - found.bias) > 3 * found.noise

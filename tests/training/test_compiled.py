@@ -1,5 +1,7 @@
 """Training's draws and the SVA evaluator under the compiled step, and a budget in counted work."""
 
+from functools import partial
+
 import pytest
 import torch
 from on_device import calls_of_a_draw, calls_of_the_evaluator
@@ -32,13 +34,15 @@ def graphs(request, monkeypatch):
 )
 def test_one_compiled_step_follows_the_weights_and_the_noise_through_a_training(graphs):
     problem = rc.named_problem("double_well", eps=0.2, dt=0.1)
-    options = {"steps": 20, "base": "none", "anneal": 3, "falls_back": False}
+    # Our optimiser's eigenbases turn a rounding error into 1% within 20 steps. Adam has none.
+    adam = partial(torch.optim.Adam, lr=0.01)
+    options = {"steps": 20, "base": "none", "anneal": 3, "falls_back": False, "optimizer": adam}
     eager, compiled = (
         rc.train(problem, "cross_entropy", compile=c, **options) for c in (False, True)
     )
     assert len(graphs) == 3  # of forced paths, of guided ones and of validation
     x = torch.linspace(-1.5, 1.5, 7)[:, None]
-    assert torch.allclose(compiled(0.3, x), eager(0.3, x), atol=1e-3)
+    assert torch.allclose(compiled(0.3, x), eager(0.3, x), atol=1e-5)
     first, second = (rc.sva(problem, eager, paths=32, compile=c) for c in (False, True))
     assert len(graphs) == 5 and torch.allclose(first.q, second.q, rtol=1e-3, atol=1e-3)
 

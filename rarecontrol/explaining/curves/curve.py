@@ -1,12 +1,11 @@
 """What `rc.curve` returns."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rarecontrol.support import checks
+from rarecontrol.support.intervals import half_width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,8 +42,7 @@ class Curve:
 
     def band(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """It holds all points at once with at least this confidence, by Bonferroni's bound."""
-        share = (1 - checks.confidence(confidence)) / (2 * len(self.at))
-        width = NormalDist().inv_cdf(1 - share) * self.log_stderr
+        width = half_width(confidence, len(self.at)) * self.log_stderr
         logs = np.where(np.isfinite(width), self.log_values, 0.0)
         return np.exp(logs - width), np.exp(np.minimum(logs + width, 0))
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from rarecontrol.problems.growth import GrowthRate
 from rarecontrol.solving.growth.result import GrowthResult
 from rarecontrol.solving.solve import answer
 from rarecontrol.support import budget, checks, seeds
+from rarecontrol.support.intervals import half_width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,8 +72,7 @@ class TiltCurve:
         return self.values - self._width(confidence), self.values + self._width(confidence)
 
     def _width(self, confidence: float) -> np.ndarray:
-        share = (1 - checks.confidence(confidence)) / (2 * len(self.at))
-        return NormalDist().inv_cdf(1 - share) * self.stderr
+        return half_width(confidence, len(self.at)) * self.stderr
 
     def plot(self) -> "Figure":
         """λ against the tilt, and the rate function against the time average."""

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rarecontrol.support import checks
+from rarecontrol.support.intervals import half_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +29,7 @@ class Number:
     continuous: bool = False
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        width = NormalDist().inv_cdf(0.5 + checks.confidence(confidence) / 2) * self.stderr
+        width = half_width(confidence) * self.stderr
         return self.value - width, self.value + width
 
     def _told(self, *figures: str) -> str:

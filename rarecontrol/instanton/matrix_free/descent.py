@@ -15,6 +15,7 @@ from torch import Tensor
 
 from rarecontrol.instanton.matrix_free.path_function import PathFunction
 from rarecontrol.support.linear import dot
+from rarecontrol.support.secants import Secant, solved
 
 # Pairs of steps and changes that are kept, and the numbers that one of them may hold for a batch.
 _PAIRS, _NUMBERS = 10, 2**21
@@ -105,7 +106,7 @@ class _Search:
     value: Tensor
     slope: Tensor
     reach: Tensor
-    pairs: list[tuple[Tensor, Tensor, Tensor]]  # a step, the change in the gradient, and 1/(s·y)
+    pairs: list[Secant]
 
     @classmethod
     def at(cls, function: PathFunction, normals: Tensor, when: Tensor) -> Self:
@@ -131,7 +132,7 @@ class _Search:
 
     def advance(self, function: PathFunction) -> None:
         eta, value, slope = self.normals, self.value, self.slope
-        inward, uphill = self._solved(torch.stack([eta, slope]))
+        inward, uphill = solved(self.pairs, torch.stack([eta, slope]))
         multiplier, penalty = torch.ones_like(value), torch.zeros_like(value)
         if function.has_edge:
             multiplier = (dot(slope, inward) - value) / dot(slope, uphill)
@@ -158,16 +159,6 @@ class _Search:
         self.normals = torch.where(better[:, None], eta + step, eta)
         self.slope = torch.where(better[:, None], new_slope, slope)
         self.value = torch.where(better, new_value, value)
-
-    def _solved(self, vectors: Tensor) -> Tensor:
-        """Times the inverse of the model's Hessian."""
-        factors = []
-        for step, change, inverse in reversed(self.pairs):
-            factors.append((inverse * dot(step, vectors)).unsqueeze(-1))
-            vectors.addcmul_(factors[-1], change, value=-1)
-        for (step, change, inverse), factor in zip(self.pairs, reversed(factors), strict=True):
-            vectors.addcmul_(factor - (inverse * dot(change, vectors)).unsqueeze(-1), step)
-        return vectors
 
     def _learn(self, step: Tensor, change: Tensor, modelled: Tensor) -> None:
         """With Powell's damping, which keeps the model convex."""

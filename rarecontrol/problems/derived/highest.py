@@ -108,9 +108,6 @@ def _top(
     normal = sigma.transposed(slope.nan_to_num(0.0, 0.0, 0.0))
     normal = normal * (beyond * (dot(normal, normal) + 1e-300).rsqrt())[..., None]
     # Read from the level itself, the top cannot pass a bound of it.
-    farthest, wall = higher + sigma.apply(normal), problem.sde.after_step
-    between = level.height(
-        wall.inside(t, farthest) if wall and problem.sde.has_limit else farthest, t
-    )
+    between = level.height(problem.sde.inside(t, higher + sigma.apply(normal)), t)
     top = last.maximum(first)
     return torch.where(step.k < problem.lead, last, torch.where(between > top, between, top))

@@ -95,7 +95,7 @@ class Resampled(Estimator):
             pilot = _pilot(control, seeds.derive(request.seed, "pilot"))
         self.pilot, length = self.labelled(pilot.result()), pilot.runs[0].paths
         self.paths, size, widening = math.inf, _SMALLEST_SIZE, _EXTRAPOLATION**problem.continuous
-        if pilot.readings and self.pilot.stable:
+        if pilot.found and self.pilot.stable:
             tolerance = pilot.tolerance(rtol)
             if not has_settled(pilot.runs[0]):
                 length = max(
@@ -127,7 +127,7 @@ class Resampled(Estimator):
         if drive(sample, first, self.name, allowance=allowance) is Ending.PAUSED:
             self.paths = max(self.paths, 2 * sample.wanted)
             return None
-        if not (sample.readings or sample.earlier or sample.has_run_away):
+        if not (sample.found or sample.earlier or sample.has_run_away):
             return None
         result = self.labelled(sample.result())
         if self.request.compares and not result.continuous:
