@@ -6,6 +6,8 @@ from scipy import stats
 
 import rarecontrol as rc
 from rarecontrol.explaining.inverse.roots import Line, Point
+from rarecontrol.explaining.inverse.rough import rough_log
+from rarecontrol.support.entry import entry_point
 
 EVERYWHERE = -math.inf, math.inf
 
@@ -73,9 +75,9 @@ def test_a_second_root_is_named_and_a_range_chooses():
 
 def test_a_root_of_the_other_sign_gets_a_note():
     with pytest.warns(rc.RareControlWarning, match="more than one root"):
-        found = rc.invert(lambda a: tail(a * a), stats.norm.sf(4), start=1.5)
-    assert_right(found, 2)
-    assert found.others == pytest.approx([-2], abs=0.2)
+        found = rc.invert(lambda a: tail((a + 1) ** 2), stats.norm.sf(4), start=0.7)
+    assert_right(found, 1)
+    assert found.others == pytest.approx([-3], abs=0.2)
 
 
 def test_a_probability_near_one_is_met_in_its_complement():
@@ -103,6 +105,27 @@ def test_the_error_bar_of_a_fit_holds_as_often_as_it_claims():
         fit = Line(1.0, EVERYWHERE, -20.0, 20.0).fit(points)
         misses.append((fit.root - 1) * fit.slope / fit.error)
     assert abs(np.mean(misses)) < 0.25 and 0.75 < np.std(misses) < 1.1
+
+
+def test_a_fit_through_two_points_errs_by_no_more_than_it_says():
+    random, fits = np.random.default_rng(0), 0
+    for _ in range(600):
+        depth, power = random.uniform(2, 30), random.choice([-2, -1, 0.5, 1, 2])
+        numbers, offset = 2 ** random.uniform(-1.5, 1.5, 2), random.uniform(0, 2)
+        points = [Point(n, (depth - offset) * (n**power - 1), 0.003) for n in numbers]
+        if fit := Line(numbers[0], EVERYWHERE, depth, depth).fit(points):
+            fits += 1
+            assert abs((fit.root - 1) * fit.slope) < 3 * fit.error
+    assert fits > 50
+
+
+def test_a_mean_time_is_aimed_at_with_its_prefactor():
+    well = rc.SDE(lambda t, x: x - x**3, 1.0, [-1.0], 0.05)
+    beyond = rc.MeanExitTime(well, lambda x: x[..., 0] - 0.7)
+    short = rc.MeanExitTime(rc.SDE(lambda t, x: -x, 1.0, [0.0], 2.0), lambda x: x[..., 0] - 6.213)
+    aimed = [entry_point(rough_log)(problem, 0.0, 0)[0] for problem in (beyond, short)]
+    assert aimed[0] == pytest.approx(10 + math.log(math.tau / 2**0.5), abs=0.4)  # Kramers's law
+    assert aimed[1] == pytest.approx(math.log(1e8), abs=0.05)
 
 
 @pytest.mark.parametrize("seed", range(40))

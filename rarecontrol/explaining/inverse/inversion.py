@@ -10,7 +10,7 @@ import numpy as np
 from rarecontrol.errors import InputError, warn
 from rarecontrol.explaining.inverse.estimates import Estimates
 from rarecontrol.explaining.inverse.results import Inversion
-from rarecontrol.explaining.inverse.root_search import SLOPE_ERROR, RootSearch
+from rarecontrol.explaining.inverse.root_search import RootSearch
 from rarecontrol.explaining.inverse.roots import Fit, Line
 from rarecontrol.problems.base import Problem
 from rarecontrol.sampling.result import Result
@@ -21,6 +21,7 @@ from rarecontrol.support.entry import entry_point
 _LEAST_DEPTH, _LEAST_FOR_A_PAYOFF = 1.0, 4.0
 # A growth rate's gap is a share of the target.
 _FOR_A_RATE = 2.0
+_MOST_SLOPE_ERROR = 0.25
 _OUT_OF_TIME = "The time budget ended before the root was found. Raise seconds."
 _JUMPS = "A does not pass smoothly through the target here, so it may jump across it."
 _FLAT = "A changes so little here that the root cannot be placed. Lower rtol."
@@ -59,12 +60,13 @@ def invert(
     estimates = Estimates(build, target, checks.count("seed", seed, least=0))
     within, first = _checked_range(within, start), estimates.problem(start)
     check_target(first, target)
-    depth = max(abs(estimates.log_target), _LEAST_FOR_A_PAYOFF if first.signed else _LEAST_DEPTH)
+    shallow = _LEAST_FOR_A_PAYOFF if first.signed else _LEAST_DEPTH
+    depth = max(abs(estimates.log_target), shallow)
     if first.is_rate:
         estimates, depth = Estimates(build, target, estimates.seed, of_rates=True), _FOR_A_RATE
     if first.is_probability:
         depth, rtol = -estimates.log_target, rtol * min(1 / target - 1, 1)
-    line = Line(start, within, estimates.log_target, depth)
+    line = Line(start, within, estimates.log_target, depth, shallow)
     search = RootSearch(estimates, line, rtol)
     with budget.of(seconds, progress) as whole:
         search.run()
@@ -127,7 +129,7 @@ def _told(search: RootSearch) -> Inversion:
         )
     nearest, *_ = results = _vouching(search, fit)
     reasons = [reason for result in results for reason in result.reasons[:1]][:1]
-    if not (is_settled := search.is_settled(fit)) or fit.slope_error > 2 * SLOPE_ERROR:
+    if not (is_settled := search.is_settled(fit)) or fit.slope_error > _MOST_SLOPE_ERROR:
         reasons.append(_OUT_OF_TIME if search.is_cut else _FLAT if is_settled else _JUMPS)
     short = f"A is known to {fit.error:.1%} only there, which is above rtol."
     notes = [short] * (fit.error > 2 * search.rtol)

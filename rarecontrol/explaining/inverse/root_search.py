@@ -13,8 +13,9 @@ _MOST_ROUGH, _MOST_SOLVES, _HALVINGS = 24, 16, 6
 _LOOSE, _BESIDE, _NEAR = 0.15, 0.05, 1.5
 # A fit has a little more error than the points behind it.
 _SLACK = 1.1
-# The error bar of the number is as uncertain as the slope.
-SLOPE_ERROR = 0.125
+# The error bar of the number is as uncertain as the slope. One point aside leaves about this much,
+# half of it from noise and half from the bend.
+_SLOPE_ERROR = 0.17
 # A point for the slope lies between these shares of the fit's span from the root.
 _ASIDE, _FARTHEST = 0.12, 0.4
 # Its gap is this many times its error, unless that would be less than this share of rtol.
@@ -96,7 +97,7 @@ class RootSearch:
                 return None
             if fit.error > _SLACK * self.reachable or not self._was_met():
                 return _Step(fit.root, self.rtol)
-            return self._for_the_slope(fit) if fit.slope_error > SLOPE_ERROR else None
+            return self._for_the_slope(fit) if fit.slope_error > _SLOPE_ERROR else None
         if len(points) == 1 and math.isfinite(points[0].gap):
             return self._second(points[0])
         number = line.next_number(points)

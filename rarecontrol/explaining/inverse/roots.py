@@ -17,7 +17,7 @@ _SIGMAS, _ITERATIONS, _CONVERGED = 3.0, 12, 0.02
 # Neighbours share the error of their time step, so a fit keeps this share of the least one.
 _COMMON = 0.75
 # Other roots are looked for at these multiples of the first.
-_AROUND = (6.0, 0.1, -2.0)
+_AROUND = (6.0, 0.1, -6.0)
 
 
 class Point(NamedTuple):
@@ -66,13 +66,19 @@ class Line:
     """The numbers `within` two limits, for a search from `start`.
 
     `depth` is about the change in log A over which its slope doubles. For a rare event, −log A.
+    Within `shallow` of 0, log A follows no power of the number.
     """
 
     def __init__(
-        self, start: float, within: tuple[float, float], log_target: float, depth: float
+        self,
+        start: float,
+        within: tuple[float, float],
+        log_target: float,
+        depth: float,
+        shallow: float = 1.0,
     ) -> None:
         self.start, self.within, self.log_target, self.depth = start, within, log_target, depth
-        self.unit = _LINEAR_SHARE * (abs(start) or 4.0)
+        self.unit, self.shallow = _LINEAR_SHARE * (abs(start) or 4.0), shallow
 
     def place(self, number: float) -> float:
         return math.asinh(number / self.unit)
@@ -85,7 +91,8 @@ class Line:
 
     def height(self, point: Point) -> float:
         """log A grows as a power of most numbers, so this is about linear in their place."""
-        return math.asinh(point.gap + self.log_target) - math.asinh(self.log_target)
+        target = self.log_target / self.shallow
+        return math.asinh(point.gap / self.shallow + target) - math.asinh(target)
 
     def brackets(self, points: Sequence[Point]) -> list[tuple[Point, Point]]:
         """Neighbours that clearly lie on both sides of the target, nearest to the start first."""
@@ -140,8 +147,9 @@ class Line:
     def fit(self, points: Sequence[Point]) -> Fit | None:
         """A parabola, through points that count for less the farther they are from its root.
 
-        Until the points tell, the slope may change by its own size over half of the number, or
-        half of the depth. None until a root lies near a point, and has a clear slope.
+        Until the points tell, it bends as a power of the number would, give or take a change of
+        the slope by its own size over half of the number, or half of the depth. None until a root
+        lies near a point, and has a clear slope.
         """
         known = sorted(
             (p for p in points if math.isfinite(p.gap + p.stderr)), key=lambda p: abs(p.gap)
@@ -161,12 +169,17 @@ class Line:
             noise = np.hypot(stderrs, rise * abs(away) ** 3 / 4).clip(min=1e-13 * rise)
             rows = np.vstack([away[:, None] ** np.arange(3) / noise[:, None], [0, 0, 2 / rise]])
             inverse = np.linalg.pinv(rows, rcond=0)
-            terms, errors = inverse[:, :-1] @ (gaps / noise), np.linalg.norm(inverse, axis=1)
+            bend = slope * self.log_target / self.depth**2 - root / size**2
+            bend *= math.copysign(span, slope) * bool(self.log_target)
+            terms = inverse @ np.append(gaps / noise, bend)
+            errors = np.linalg.norm(inverse, axis=1)
+            if not errors[1] < abs(terms[1]):
+                return None
             slope = float(terms[1]) / span
-            root -= float(np.clip(terms[0] / (terms[1] or 1), -1, 1)) * span
+            root -= float(np.clip(terms[0] / terms[1], -1, 1)) * span
         miss = float(abs(rows[:-1] @ terms - gaps / noise).max())
         error = max(math.hypot(errors[0], terms[0]), _COMMON * float(stderrs.min()))
-        fit = Fit(root, slope, error, float(errors[1] / (abs(terms[1]) or 1e-300)), span, miss)
+        fit = Fit(root, slope, error, float(errors[1] / abs(terms[1])), span, miss)
         is_near = abs(numbers - root).min() < span / 2 and self.allowed(root) == root
         return fit if is_near and abs(terms[0]) < _CONVERGED * abs(terms[1]) else None
 

@@ -11,6 +11,7 @@ from rarecontrol.instanton.search import UnboundedError, has_instantons
 from rarecontrol.problems.base import Problem
 from rarecontrol.problems.exits import ExitProbability, MeanExitTime
 from rarecontrol.problems.tail import TailProbability
+from rarecontrol.support.linear import dot
 
 # Subset simulation takes this much counted work, and goes this far below the log that is sought.
 _WORK, _BELOW = 0.05, 3.0
@@ -27,10 +28,7 @@ def rough_log(problem: Problem, sought: float, seed: int) -> tuple[float, float]
         return log, noise + _EXTRAPOLATING * max(last - log, 0)
     with warnings.catch_warnings(action="ignore"):
         if isinstance(problem, MeanExitTime):
-            # Arrhenius's law, with about Kramers's prefactor.
-            sde = problem.sde
-            action = minimum_action(sde, problem.levels[0].height).action
-            return action / sde.eps + math.log(math.pi / (sde.fastest_rate() or 1.0)), _SMOOTH
+            return _log_lifetime(problem), _SMOOTH
         if problem.is_rate:
             try:
                 return asymptotics(problem).log_value, _SMOOTH
@@ -39,3 +37,16 @@ def rough_log(problem: Problem, sought: float, seed: int) -> tuple[float, float]
         if has_instantons(problem):
             return asymptotics(rough_grid(problem)).log_value, _SMOOTH
     raise InstantonError(f"A {type(problem).__name__} has no rough estimate.")
+
+
+def _log_lifetime(problem: MeanExitTime) -> float:
+    """Arrhenius's law, with the prefactor of a line whose rates are all the start's fastest.
+
+    That is Kramers's where the path ends with the drift, and a parabola's where it ends against it.
+    """
+    sde = problem.sde
+    found = minimum_action(sde, problem.levels[0].height)
+    depth, end = found.action / sde.eps, found.path[-1]
+    is_downhill = dot(sde.drift(end.new_zeros(()), end), end - found.path[-2]) > 0
+    relaxations = math.tau if is_downhill else math.sqrt(math.pi / max(depth, 1))
+    return depth + math.log(relaxations / (sde.fastest_rate() or 1.0))
