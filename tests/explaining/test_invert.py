@@ -50,6 +50,31 @@ def test_a_payoff_may_be_asked_to_break_even_or_to_lose(target):
     assert found.stderr < 0.03
 
 
+def test_a_mean_time_with_no_barrier_is_inverted():
+    def build(speed):
+        return rc.MeanExitTime(
+            rc.SDE(lambda t, x: 0 * x + speed, 1.0, [0.0], 0.1), lambda x: x[..., 0] - 1
+        )
+
+    assert_right(rc.invert(build, 0.5, start=1.0, within=(0.2, 20)), 2)
+
+
+def test_a_root_is_found_where_the_small_noise_law_is_blind():
+    """The best orbit rests at 0, where x⁴ has no curvature, whatever the number."""
+    sde = rc.SDE(lambda t, x: -x, 1.0, [0.0])
+
+    def build(a):
+        return rc.GrowthRate(sde, lambda t, x: -a * x[..., 0] ** 4, dt=0.1)
+
+    assert_right(rc.invert(build, rc.exact(build(1.0)).Z, 0.7, within=(0.5, 2)), 1)
+
+
+def test_a_free_energy_that_is_not_rare_is_aimed_at_with_plain_paths():
+    problem = rc.FreeEnergy(tail(1.0).sde, lambda x: -2 * x[..., 0] ** 4, 1.0)
+    log, noise = entry_point(rough_log)(problem, 0.0, 0)
+    assert abs(log - math.log(stats.norm.expect(lambda x: math.exp(-2 * x**4)))) < 4 * noise < 0.1
+
+
 def test_a_target_out_of_reach_has_no_root():
     with pytest.warns(rc.RareControlWarning, match="no root"):
         found = rc.invert(lambda eps: tail(1.0, eps), 0.7, start=0.1)

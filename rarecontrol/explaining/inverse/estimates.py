@@ -17,7 +17,7 @@ from rarecontrol.explaining.contrasts import (
     to_the_limit,
 )
 from rarecontrol.explaining.inverse.roots import Point
-from rarecontrol.explaining.inverse.rough import rough_log
+from rarecontrol.explaining.inverse.rough import holds_at_any_noise, rough_log
 from rarecontrol.explaining.reuse import control_to_reuse, visited_under
 from rarecontrol.explaining.slopes.variants import Variants
 from rarecontrol.problems.arguments import check_shared
@@ -52,7 +52,7 @@ class Estimates:
         self.results: dict[float, Result] = {}
         self.refusals: dict[float, str] = {}
         self.lender: _Lender | None = None
-        self.runs = 0
+        self.runs, self.rough_holds = 0, True
 
     def problem(self, number: float) -> Problem:
         """The last one is kept, since `build` may change what earlier ones hold."""
@@ -143,6 +143,7 @@ class Estimates:
         return result.log_value - self.log_target, result.log_stderr
 
     def _roughly(self, problem: Problem) -> tuple[float, float]:
+        self.rough_holds &= holds_at_any_noise(problem)
         log, noise = rough_log(problem, self.log_target, self._fresh_seed())
         if self.of_rates:
             return (problem.eps * log - self.target) / self.unit, noise

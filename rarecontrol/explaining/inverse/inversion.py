@@ -135,7 +135,7 @@ def _told(search: RootSearch) -> Inversion:
     notes = [short] * (fit.error > 2 * search.rtol)
     if search.others:
         others = ", ".join(f"{number:.2g}" for number in search.others)
-        said = f"There is more than one root: another lies near {others}. Choose with within=."
+        said = f"There seems to be more than one root: one is near {others}. Choose with within=."
         is_mirror = all(number * search.line.start < 0 for number in search.others)
         (notes if is_mirror and fit.root * search.line.start > 0 else reasons).insert(0, said)
     return replace(

@@ -112,10 +112,10 @@ class RootSearch:
             fit = line.fit(moved)
             if fit is not None and abs(first.gap) < _CLEAR * first.stderr / 2 and self._was_met():
                 return self._for_the_slope(fit._replace(error=first.stderr))
-            number = fit.root if fit else line.next_number(moved)
-            return None if number is None else _Step(number, self.rtol)
+            if (number := fit.root if fit else line.next_number(moved)) is not None:
+                return _Step(number, self.rtol)
         agrees = any(p.number == first.number and p.side == first.side != 0 for p in self.rough)
-        if agrees and not line.brackets(self.rough):
+        if agrees and self.estimates.rough_holds and not line.brackets(self.rough):
             return None  # rough estimates have been everywhere, and the nearest was confirmed
         number = line.next_number([first])
         if number is not None and self.estimates.lends:
