@@ -2,7 +2,7 @@
 
 python experiments/growth.py named                   default settings, one core
 python experiments/growth.py gain [--seeds 3]        variance × time against plain cloning
-python experiments/growth.py drawn [--cases 100] [--first 2000] [--jobs 2]
+python experiments/growth.py drawn [--cases 100] [--first 3000] [--jobs 2]
 """
 
 import argparse
@@ -92,7 +92,7 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cases", type=int, default=100)
-    parser.add_argument("--first", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=3000)
     parser.add_argument("--only", type=int, nargs="*")
     parser.add_argument("--seconds", type=float, default=SECONDS)
     parser.add_argument("--jobs", type=int, default=2)
