@@ -100,9 +100,9 @@ class Growth(Sample):
         elif runs[0].paths >= FEWEST_PATHS:
             # One chain's lineages tell how soon all forget.
             memory = next((run.memory for run in runs if has_settled(run)), None)
-            pairs = zip(runs, self.cloners, strict=True)
             readings = [
-                Reading.of(replace(r, memory=memory), c.problem.path_time) for r, c in pairs
+                Reading.of(replace(run, memory=memory), cloner.problem.path_time)
+                for run, cloner in zip(runs, self.cloners, strict=True)
             ]
             self.found = Chains(self.problem, readings, self.depth)
             if not self.depth:
@@ -137,9 +137,8 @@ class Growth(Sample):
         if (found := self.found) is None or self.runs[0].paths < self.paths:
             return math.sqrt(self.paths / self.runs[0].paths)
         tolerance, floor = self.tolerance(self.rtol), math.hypot(found.by_size, found.by_step)
-        return found.stderr / (
-            max(tolerance, 1.2 * floor) if floor > 0.9 * tolerance else tolerance
-        )
+        is_stuck = floor > 0.9 * tolerance
+        return found.stderr / (1.2 * floor if is_stuck else tolerance)
 
     def is_doubted(self) -> bool:
         return self.found is not None and self.found.doubt() == FEW_EVENTS and not self._deeper()
