@@ -1,10 +1,10 @@
 """`rc.quantile` and `rc.invert`, against exact answers and beside one `rc.solve` at the answer.
 
 python experiments/questions.py named
-python experiments/questions.py quantiles [--seeds 3000 3100] [--jobs 2]
-python experiments/questions.py inversions [--seeds 3000 3100] [--jobs 2]
+python experiments/questions.py quantiles [--seeds 4000 4100] [--jobs 2]
+python experiments/questions.py inversions [--seeds 4000 4100] [--jobs 2]
 
-Seeds below 3000 are for tuning. A miss is in standard errors. The cost is the call's time over that
+Seeds below 4000 are for tuning. A miss is in standard errors. The cost is the call's time over that
 of the solve, in a process that has already solved something.
 """
 
@@ -126,7 +126,7 @@ def main():
     studies = {study.__name__: study for study in (named, quantiles, inversions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[3000, 3100])
+    parser.add_argument("--seeds", type=int, nargs=2, default=[4000, 4100])
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     cases, rows = NAMED if options.study == "named" else range(*options.seeds), []

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rarecontrol as rc
+from rarecontrol.explaining.inverse.root_search import RootSearch
 from rarecontrol.explaining.inverse.roots import Line, Point
 from rarecontrol.explaining.inverse.rough import rough_log
 from rarecontrol.support.entry import entry_point
@@ -142,6 +143,47 @@ def test_a_fit_through_two_points_errs_by_no_more_than_it_says():
             fits += 1
             assert abs((fit.root - 1) * fit.slope) < 3 * fit.error
     assert fits > 50
+
+
+class NoisyLaw:
+    """Stands in for the estimates of log A = −depth · number^power, whose root is 1."""
+
+    lender, lends, rough_holds = None, False, True
+
+    def __init__(self, random):
+        self.random, self.depth = random, random.uniform(1, 30)
+        self.power = random.choice([-2, -1, 0.5, 1, 2])
+        self.bias, self.noise = random.normal(0, 0.15), 0.05 * self.depth**0.5
+
+    def solved(self, number, rtol):
+        if number <= 0:
+            return Point(number, math.nan)
+        gap, stderr = self.depth * (1 - number**self.power), rtol * self.random.uniform(0.3, 1)
+        return Point(number, self.random.normal(gap, stderr), stderr)
+
+    def rough(self, number):
+        point = self.solved(number, self.noise)
+        return point._replace(gap=point.gap + self.bias)
+
+    def was_cut(self, point):
+        return False
+
+
+def searched(seed):
+    """How far the root lies from the truth, in its errors. NaN if the search did not settle."""
+    law = NoisyLaw(np.random.default_rng(seed))
+    line = Line(2 ** law.random.uniform(-1.5, 1.5), EVERYWHERE, -law.depth, law.depth)
+    search = RootSearch(law, line, 0.02)
+    search.run()
+    fit = line.fit(search.points)
+    if fit is None or not search.is_settled(fit) or search.others:
+        return math.nan
+    return (fit.root - 1) * fit.slope / fit.error / math.hypot(1, fit.slope_error)
+
+
+def test_the_search_settles_wherever_noise_leads_it():
+    misses = np.abs([searched(seed) for seed in range(300)])
+    assert misses.max() < 4.5 and 0.92 < np.mean(misses < 1.96) < 0.99
 
 
 def test_a_mean_time_is_aimed_at_with_its_prefactor():

@@ -98,13 +98,16 @@ class RootSearch:
             if fit.error > _SLACK * self.reachable or not self._was_met():
                 return _Step(fit.root, self.rtol)
             return self._for_the_slope(fit) if fit.slope_error > _SLOPE_ERROR else None
-        if len(points) == 1 and math.isfinite(points[0].gap):
-            return self._second(points[0])
+        are_alike = len(points) == 1 or (
+            len(points) == 2 and self.aim is not None and not points[0].differs_from(points[1])
+        )
+        if are_alike and all(math.isfinite(point.gap) for point in points):
+            return self._second(points[-1])
         number = line.next_number(points)
         return None if number is None else _Step(number, max(_LOOSE, self.rtol))
 
     def _second(self, first: Point) -> _Step | None:
-        """One point has no slope. The rough ones lend theirs, or else its control finds it."""
+        """One place has no slope. The rough points lend theirs, or else its control finds it."""
         line, aim = self.line, self.aim
         if aim is not None:
             offset = first.gap - aim.slope * (first.number - aim.root)

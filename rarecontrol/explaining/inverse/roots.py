@@ -154,11 +154,15 @@ class Line:
         known = sorted(
             (p for p in points if math.isfinite(p.gap + p.stderr)), key=lambda p: abs(p.gap)
         )
-        apart = (p for p in known if p.number != known[0].number and p.differs_from(known[0]))
-        if (other := next(apart, None)) is None:
+        pairs = ((near, far) for j, far in enumerate(known) for near in known[:j])
+        apart = ((a, b) for a, b in pairs if a.number != b.number and a.differs_from(b))
+        if (pair := next(apart, None)) is None:
             return None
         numbers, gaps, stderrs = np.array(known).T
-        root, slope = known[0].number, (other.gap - known[0].gap) / (other.number - known[0].number)
+        root, slope = (
+            known[0].number,
+            (pair[1].gap - pair[0].gap) / (pair[1].number - pair[0].number),
+        )
         for _ in range(_ITERATIONS):
             if not slope or not math.isfinite(slope):
                 return None
