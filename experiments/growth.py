@@ -1,7 +1,7 @@
 """Growth rates against known values.
 
 python experiments/growth.py named                   default settings, one core
-python experiments/growth.py gain [--seeds 3]        variance × time against plain cloning
+python experiments/growth.py gain [--seeds 5]        variance × time against plain cloning
 python experiments/growth.py drawn [--cases 100] [--first 3000] [--jobs 2]
 """
 
@@ -90,7 +90,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     studies = {"named": named, "gain": gain, "drawn": many_drawn}
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--cases", type=int, default=100)
     parser.add_argument("--first", type=int, default=3000)
     parser.add_argument("--only", type=int, nargs="*")
