@@ -145,6 +145,12 @@ def test_a_fit_through_two_points_errs_by_no_more_than_it_says():
     assert fits > 50
 
 
+def test_a_fit_does_not_reach_across_an_infinite_value():
+    line, points = Line(1.0, EVERYWHERE, 0.0, 2.0), [Point(0.9, -0.2, 0.01), Point(1.0, -0.1, 0.01)]
+    assert line.fit([*points, Point(1.2, math.inf)]).root == pytest.approx(1.1, abs=0.01)
+    assert line.fit([*points, Point(1.05, math.inf)]) is None
+
+
 class NoisyLaw:
     """Stands in for the estimates of log A = −depth · number^power, whose root is 1."""
 

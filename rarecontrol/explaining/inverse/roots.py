@@ -149,7 +149,7 @@ class Line:
 
         Until the points tell, it bends as a power of the number would, give or take a change of
         the slope by its own size over half of the number, or half of the depth. None until a root
-        lies near a point, and has a clear slope.
+        lies near a point, with no infinite gap on the way, and has a clear slope.
         """
         known = sorted(
             (p for p in points if math.isfinite(p.gap + p.stderr)), key=lambda p: abs(p.gap)
@@ -184,6 +184,9 @@ class Line:
         miss = float(abs(rows[:-1] @ terms - gaps / noise).max())
         error = max(math.hypot(errors[0], terms[0]), _COMMON * float(stderrs.min()))
         fit = Fit(root, slope, error, float(errors[1] / abs(terms[1])), span, miss)
+        low, high = sorted([known[0].number, root])
+        if any(math.isinf(p.gap) and low <= p.number <= high for p in points):
+            return None
         is_near = abs(numbers - root).min() < span / 2 and self.allowed(root) == root
         return fit if is_near and abs(terms[0]) < _CONVERGED * abs(terms[1]) else None
 
