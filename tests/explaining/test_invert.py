@@ -99,11 +99,12 @@ def test_a_second_root_is_named_and_a_range_chooses():
     assert_right(rc.invert(build, stats.norm.sf(4), start=5.0, within=(3, 9)), 4)
 
 
-def test_a_root_of_the_other_sign_gets_a_note():
+@pytest.mark.parametrize(("shift", "start"), [(0, 1.5), (1, 0.7)])
+def test_a_root_of_the_other_sign_gets_a_note(shift, start):
     with pytest.warns(rc.RareControlWarning, match="more than one root"):
-        found = rc.invert(lambda a: tail((a + 1) ** 2), stats.norm.sf(4), start=0.7)
-    assert_right(found, 1)
-    assert found.others == pytest.approx([-3], abs=0.2)
+        found = rc.invert(lambda a: tail((a + shift) ** 2), stats.norm.sf(4), start=start)
+    assert_right(found, 2 - shift)
+    assert found.others == pytest.approx([-2 - shift], abs=0.2)
 
 
 def test_a_probability_near_one_is_met_in_its_complement():

@@ -52,7 +52,7 @@ class Estimates:
         self.results: dict[float, Result] = {}
         self.refusals: dict[float, str] = {}
         self.lender: _Lender | None = None
-        self.runs, self.rough_holds = 0, True
+        self.runs = 0
 
     def problem(self, number: float) -> Problem:
         """The last one is kept, since `build` may change what earlier ones hold."""
@@ -69,6 +69,11 @@ class Estimates:
         with suppress(RareControlError):
             return self.lender is not None and self.lender.parts is not None
         return False
+
+    @property
+    def rough_holds(self) -> bool:
+        """Whether rough estimates can show that there is no root."""
+        return all(map(holds_at_any_noise, self.problems.values()))
 
     def was_cut(self, point: Point) -> bool:
         result = self.results.get(point.number)
@@ -143,7 +148,6 @@ class Estimates:
         return result.log_value - self.log_target, result.log_stderr
 
     def _roughly(self, problem: Problem) -> tuple[float, float]:
-        self.rough_holds &= holds_at_any_noise(problem)
         log, noise = rough_log(problem, self.log_target, self._fresh_seed())
         if self.of_rates:
             return (problem.eps * log - self.target) / self.unit, noise

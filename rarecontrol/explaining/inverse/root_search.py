@@ -102,29 +102,29 @@ class RootSearch:
             len(points) == 2 and self.aim is not None and not points[0].differs_from(points[1])
         )
         if are_alike and all(math.isfinite(point.gap) for point in points):
-            return self._second(points[-1])
+            return self._from_one_place(points[-1])
         number = line.next_number(points)
         return None if number is None else _Step(number, max(_LOOSE, self.rtol))
 
-    def _second(self, first: Point) -> _Step | None:
+    def _from_one_place(self, last: Point) -> _Step | None:
         """One place has no slope. The rough points lend theirs, or else its control finds it."""
         line, aim = self.line, self.aim
         if aim is not None:
-            offset = first.gap - aim.slope * (first.number - aim.root)
+            offset = last.gap - aim.slope * (last.number - aim.root)
             moved = [point._replace(gap=point.gap + offset) for point in self.rough]
             fit = line.fit(moved)
-            if fit is not None and abs(first.gap) < _CLEAR * first.stderr / 2 and self._was_met():
-                return self._for_the_slope(fit._replace(error=first.stderr))
+            if fit is not None and abs(last.gap) < _CLEAR * last.stderr / 2 and self._was_met():
+                return self._for_the_slope(fit._replace(error=last.stderr))
             if (number := fit.root if fit else line.next_number(moved)) is not None:
                 return _Step(number, self.rtol)
-        agrees = any(p.number == first.number and p.side == first.side != 0 for p in self.rough)
+        agrees = any(p.number == last.number and p.side == last.side != 0 for p in self.rough)
         if agrees and self.estimates.rough_holds and not line.brackets(self.rough):
             return None  # rough estimates have been everywhere, and the nearest was confirmed
-        number = line.next_number([first])
+        number = line.next_number([last])
         if number is not None and self.estimates.lends:
             # log A grows about as the square of a number.
-            share = min(_NEAR / (1 + abs(first.gap + line.log_target)), 1)
-            return _Step(first.number + share * (number - first.number), max(_BESIDE, self.rtol))
+            share = min(_NEAR / (1 + abs(last.gap + line.log_target)), 1)
+            return _Step(last.number + share * (number - last.number), max(_BESIDE, self.rtol))
         return None if number is None else _Step(number, max(_LOOSE, self.rtol))
 
     def _for_the_slope(self, fit: Fit) -> _Step:
