@@ -193,6 +193,21 @@ def test_the_search_settles_wherever_noise_leads_it():
     assert misses.max() < 4.5 and 0.92 < np.mean(misses < 1.96) < 0.99
 
 
+def test_two_points_that_agree_beside_the_root_are_followed_by_one_aside():
+    line = Line(1.6, EVERYWHERE, -16.0, 16.0)
+    search = RootSearch(NoisyLaw(np.random.default_rng(0)), line, 0.02)
+    search.rough = [Point(number, 14 * (1 - number), 0.1) for number in (1.6, 1.05, 0.98)]
+    search.aim = line.fit(search.rough)
+    search.points = [Point(0.993, 0.08, 0.018), Point(0.998, 0.02, 0.018)]
+    assert 10 * 0.018 < 14 * abs(search._following().number - 1) < 1.5
+
+
+def test_any_two_points_that_differ_give_a_fit_its_slope():
+    points = [Point(0.993, 0.08, 0.018), Point(1.0, 0.0, 0.051), Point(1.014, -0.19, 0.045)]
+    fit = Line(1.6, EVERYWHERE, -16.0, 16.0).fit(points)
+    assert fit.root == pytest.approx(1, abs=0.002) and fit.slope == pytest.approx(-13, abs=2)
+
+
 def test_a_mean_time_is_aimed_at_with_its_prefactor():
     well = rc.SDE(lambda t, x: x - x**3, 1.0, [-1.0], 0.05)
     beyond = rc.MeanExitTime(well, lambda x: x[..., 0] - 0.7)
